@@ -1,0 +1,20 @@
+package status
+
+// Add sums other into t. The queue delay is the longer of the two.
+func (t *Traffic) Add(other Traffic) {
+	t.OfferedSamples += other.OfferedSamples
+	t.OfferedBytes += other.OfferedBytes
+	t.SentSamples += other.SentSamples
+	t.SentPackets += other.SentPackets
+	t.SentBytes += other.SentBytes
+	t.RepairPackets += other.RepairPackets
+	t.Uncut += other.Uncut
+	t.Drops.Add(other.Drops)
+	t.OfferedBitRate += other.OfferedBitRate
+	t.SentBitRate += other.SentBitRate
+	t.OfferedHz += other.OfferedHz
+	t.SentHz += other.SentHz
+	t.QueuedSamples += other.QueuedSamples
+	t.QueuedBytes += other.QueuedBytes
+	t.QueueDelaySeconds = max(t.QueueDelaySeconds, other.QueueDelaySeconds)
+}
