@@ -1,0 +1,89 @@
+package shaper
+
+import "time"
+
+// Rate limits a link or a destination. A field that is 0 (or less) sets no limit.
+type Rate struct{ BitsPerSecond, PacketsPerSecond int64 }
+
+const (
+	maxBurst   = 2 * time.Millisecond   // of the rate, or two packets if that is more
+	batchDelay = time.Millisecond       // the longest that a wake-up is put off to serve more packets
+	lateTimer  = 750 * time.Microsecond // how late a wake-up may then be at no cost in rate
+
+	fullPacket = 1514    // bytes in a full Ethernet frame
+	hugePacket = 1 << 30 // sizes are clamped to this, which keeps the arithmetic in range
+)
+
+// A meter spaces out units, bits or packets, by the generic cell rate algorithm.
+type meter struct {
+	rate    int64         // units a second
+	largest int64         // units in the largest packet to expect
+	credit  time.Duration // how far paid may trail the clock
+	delay   time.Duration // how far past paid a wake-up may be put off
+	paid    time.Duration // when all that was sent is paid for, and the next packet may go
+	residue uint64        // the part of a nanosecond, in 1/rate, that paid lacks
+}
+
+func (m *meter) setRate(now time.Duration, rate, largest int64) {
+	switch {
+	case rate == m.rate:
+		return
+	case rate <= 0:
+		*m = meter{}
+		return
+	case m.rate > 0 && m.paid > now: // what is still owed is paid at the new rate
+		m.paid = satAdd(now, time.Duration(satScale(int64(m.paid-now), m.rate, rate)))
+	}
+	m.rate, m.residue = rate, 0
+	m.expect(max(m.largest, largest))
+}
+
+// expect leaves room in the burst for a last packet of this size, since a
+// packet's size is known only once it has been let go.
+func (m *meter) expect(units int64) {
+	m.largest = units
+	m.credit, m.delay = maxBurst/2, 0
+	if cost := time.Duration(units * int64(time.Second) / m.rate); cost < maxBurst/2 {
+		m.credit = maxBurst - cost - 1
+		m.delay = min(batchDelay, m.credit-lateTimer)
+	}
+}
+
+func (m *meter) spend(now time.Duration, units int64) {
+	if m.rate == 0 {
+		return
+	}
+	if units > m.largest {
+		m.expect(units)
+	}
+	total := uint64(units)*uint64(time.Second) + m.residue
+	cost := time.Duration(total / uint64(m.rate))
+	m.residue = total % uint64(m.rate)
+	m.paid = satAdd(max(m.paid, now-max(m.credit, cost-1)), cost)
+}
+
+// A pacer holds packets to a Rate.
+type pacer struct{ bits, packets meter }
+
+func (p *pacer) setRate(now time.Duration, r Rate) {
+	p.bits.setRate(now, r.BitsPerSecond, 8*fullPacket)
+	p.packets.setRate(now, r.PacketsPerSecond, 1)
+}
+
+func (p *pacer) limited() bool { return p.bits.rate > 0 || p.packets.rate > 0 }
+
+func (p *pacer) spend(now time.Duration, bytes int64) {
+	p.bits.spend(now, 8*bytes)
+	p.packets.spend(now, 1)
+}
+
+// due returns when the next packet may go.
+func (p *pacer) due() time.Duration { return max(p.bits.paid, p.packets.paid) }
+
+// alarm returns when to come back for it.
+func (p *pacer) alarm() time.Duration {
+	if p.bits.paid >= p.packets.paid {
+		return satAdd(p.bits.paid, p.bits.delay)
+	}
+	return satAdd(p.packets.paid, p.packets.delay)
+}
