@@ -1,0 +1,143 @@
+package follow
+
+import (
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/shaperd/shaperd/internal/status"
+	"github.com/shaperd/shaperd/shaper"
+)
+
+// A Path follows one destination: a host or a multicast group.
+type Path struct {
+	link *Link
+	addr netip.Addr
+	// estimator is nil for a group, and until a host is sent user data.
+	estimator *shaper.Estimator
+	group     bool
+	leader    *Path // the host that a group is paced by
+
+	listed bool          // in link.active
+	used   time.Duration // when it last carried or acknowledged user data
+	fresh  traffic       // since the last tick
+	usage  float64       // bit/s, smoothed
+	rate   int64
+}
+
+type traffic struct {
+	bytes   int
+	waiting bool
+}
+
+// Path starts to follow a destination.
+func (l *Link) Path(_ time.Duration, addr netip.Addr) *Path {
+	p := &Path{link: l, addr: addr.WithZone(""), rate: l.options.Ceiling}
+	p.group = addr.IsMulticast() || addr == netip.AddrFrom4([4]byte{255, 255, 255, 255})
+	l.paths[p.addr] = p
+	return p
+}
+
+// Close forgets the destination.
+func (p *Path) Close() {
+	l := p.link
+	if l.paths[p.addr] == p {
+		delete(l.paths, p.addr)
+	}
+	if p.listed {
+		l.active = slices.DeleteFunc(l.active, func(q *Path) bool { return q == p })
+	}
+}
+
+// Sent counts a packet of user data.
+func (p *Path) Sent(now time.Duration, wireBytes int) {
+	p.use(now)
+	p.SentUrgent(wireBytes)
+}
+
+// SentUrgent counts a packet that is no reason to probe, such as discovery.
+func (p *Path) SentUrgent(wireBytes int) {
+	p.link.window.sent(wireBytes)
+	if !p.listed {
+		return
+	}
+	p.fresh.bytes += wireBytes
+	if p.group {
+		p.link.groups.bytes += wireBytes
+	}
+}
+
+// Waiting notes that data for the destination was left queued.
+func (p *Path) Waiting(time.Duration) {
+	p.fresh.waiting = true
+	if p.group {
+		p.link.groups.waiting = true
+	}
+}
+
+// RoundTrip reports the time from a HEARTBEAT to its ACKNACK.
+func (p *Path) RoundTrip(now, rtt time.Duration) {
+	if p.estimator != nil {
+		p.estimator.Ack(now-rtt, now)
+	}
+}
+
+// Delivered does nothing: round trips already tell what was delivered.
+func (p *Path) Delivered(time.Duration, int) {}
+
+func (p *Path) use(now time.Duration) {
+	l := p.link
+	p.used = now
+	if !p.listed {
+		p.listed = true
+		l.active = append(l.active, p)
+		if p.estimator == nil && !p.group {
+			p.estimator = shaper.NewEstimator(shaper.EstimatorOptions{
+				Floor: l.options.Floor, Ceiling: l.options.Ceiling, Probe: l.echo != nil,
+			})
+		}
+	}
+	l.wake()
+}
+
+// advance is the path's part of a tick. It reports whether it needs another.
+func (p *Path) advance(now, elapsed time.Duration) (busy bool) {
+	const smoothing = 100 * time.Millisecond
+	fresh, groups := p.fresh, p.link.groups
+	p.fresh = traffic{}
+	p.usage = (p.usage*smoothing.Seconds() + float64(8*fresh.bytes)) / (smoothing + elapsed).Seconds()
+	if p.group {
+		return false
+	}
+	// What goes to a group is taken to cross every host's bottleneck.
+	p.estimator.Sent(fresh.bytes + groups.bytes)
+	if fresh.waiting || groups.waiting {
+		p.estimator.Waiting()
+	}
+	if p.estimator.Advance(now) {
+		p.link.echo.send(p.addr, now)
+	}
+	return fresh.bytes > 0 || p.estimator.Busy()
+}
+
+// Rate returns the pace in bit/s, or 0 for no limit.
+func (p *Path) Rate() int64 { return p.rate }
+
+// Status describes the estimate.
+func (p *Path) Status() status.Rate {
+	s := status.Rate{BitsPerSecond: float64(p.rate), Source: sourceNone}
+	e := p.estimator
+	if p.leader != nil {
+		e = p.leader.estimator
+	}
+	if e != nil && e.Signal() != shaper.NoSignal {
+		s.Source, s.DelaySeconds = sourceProbe, e.Delay().Seconds()
+		if e.Signal() == shaper.AckSignal {
+			s.Source = sourceAckNack
+		}
+	}
+	if local, ok := p.link.window.status(); ok && p.listed && (p.rate == 0 || s.Source == sourceNone) {
+		return local
+	}
+	return s
+}
