@@ -1,0 +1,110 @@
+package discovery
+
+import (
+	"context"
+	"log/slog"
+	"time"
+
+	"golang.org/x/time/rate"
+)
+
+const (
+	idleTick  = 500 * time.Millisecond
+	roundTick = 10 * time.Millisecond
+	// restBetweenRounds keeps a stream of new wants from making a stream of participants.
+	restBetweenRounds = 500 * time.Millisecond
+
+	// Whatever the traffic suggests, announcements stay within this budget.
+	helloBurst     = 4000
+	hellosInSecond = 100
+)
+
+// AskOptions configures Ask.
+type AskOptions struct {
+	// Interfaces returns the names of the shaped interfaces. Other hosts are
+	// asked only through these.
+	Interfaces func() []string
+	Now        func() time.Duration
+	Log        *slog.Logger
+}
+
+// Ask fetches what the table has missed from the nodes themselves, until ctx
+// ends. It holds a socket, and sends, only while something is unknown. Failures
+// are logged and tried again, so the error is always nil.
+func Ask(ctx context.Context, t *Table, o AskOptions) error {
+	if o.Log == nil {
+		o.Log = slog.New(slog.DiscardHandler)
+	}
+	a := newAsker(t, o.Log, func() (network, error) { return openNetwork(o.Interfaces()) })
+	defer a.finish(0)
+	timer := time.NewTimer(0)
+	defer timer.Stop()
+	for {
+		// During a round new wants wait for the next tick, to be taken together.
+		wake := t.wake
+		if a.round != nil {
+			wake = nil
+		}
+		select {
+		case <-ctx.Done():
+			return nil
+		case <-wake:
+		case <-timer.C:
+		}
+		timer.Reset(a.step(o.Now()))
+	}
+}
+
+// An asker runs one round after another. Time is an argument.
+type asker struct {
+	table  *Table
+	log    *slog.Logger
+	open   func() (network, error)
+	budget *rate.Limiter
+	round  *round
+	rested time.Duration
+	review time.Duration // when to look for leads again during a round
+}
+
+func newAsker(t *Table, log *slog.Logger, open func() (network, error)) *asker {
+	return &asker{table: t, log: log, open: open, budget: rate.NewLimiter(hellosInSecond, helloBurst)}
+}
+
+// step does what is due, and returns how long to wait for the next.
+func (a *asker) step(now time.Duration) time.Duration {
+	if now < a.rested {
+		return a.rested - now
+	}
+	var leads []lead
+	if a.round == nil || now >= a.review {
+		leads, a.review = a.table.dueLeads(now), now+helloEvery/2
+	}
+	if a.round == nil {
+		if len(leads) == 0 {
+			return idleTick
+		}
+		net, err := a.open()
+		if err != nil {
+			a.log.Warn("cannot ask running nodes for their topics", "error", err)
+			a.rested = now + backoff[0]
+			return backoff[0]
+		}
+		a.round = newRound(now, a, net)
+	}
+	for _, l := range leads {
+		a.round.follow(now, l)
+	}
+	if !a.round.step(now) {
+		a.log.Debug("asked running nodes for their topics", "hosts", len(a.round.visits),
+			"unanswered", len(a.round.leads), "took", now-a.round.began)
+		a.finish(now)
+	}
+	return roundTick
+}
+
+func (a *asker) finish(now time.Duration) {
+	if a.round != nil {
+		a.round.close()
+		a.round, a.rested = nil, now+restBetweenRounds
+	}
+}

@@ -1,0 +1,112 @@
+package discovery
+
+import (
+	"net/netip"
+	"time"
+
+	"github.com/shaperd/shaperd/rtps"
+)
+
+const (
+	// An unanswered request is repeated after firstRetry, and then ever later.
+	firstRetry = 40 * time.Millisecond
+	lastRetry  = 250 * time.Millisecond
+	// maxNackFrags keeps a request within one small packet.
+	maxNackFrags = 12
+)
+
+// A fetch is our reliable reader of one SEDP writer. What has been received is
+// in the table, which also sees the answers that a firewall keeps from us.
+type fetch struct {
+	count       int32
+	news, beats uint32 // the history's, when last looked at
+	fed         bool   // something new came since the last request
+	due         time.Duration
+	retry       time.Duration
+}
+
+var sedpReaders = map[rtps.EntityID]rtps.EntityID{
+	rtps.PublicationsWriter:  rtps.PublicationsReader,
+	rtps.SubscriptionsWriter: rtps.SubscriptionsReader,
+}
+
+type request struct {
+	to      netip.AddrPort
+	message []byte
+}
+
+// fetch asks for what is missing, and reports whether anything is.
+func (r *round) fetch(now time.Duration) (busy bool) {
+	var requests []request
+	r.table.mu.RLock()
+	for _, p := range r.table.participants {
+		if p.complete() {
+			continue
+		}
+		to, ok := r.reach(p)
+		if !ok {
+			continue
+		}
+		busy = true
+		if probe := r.probes[to]; probe == nil || probe.sent == 0 {
+			r.planned = min(r.planned, now+roundTick) // it may not know us yet
+			continue
+		}
+		for writer := range sedpReaders {
+			if p.lacks(writer) && r.due(now, p, writer) {
+				requests = append(requests, request{to, r.request(p, writer)})
+			}
+		}
+	}
+	r.table.mu.RUnlock()
+	for _, q := range requests {
+		r.net.send(q.message, q.to, r.visits[q.to.Addr()].route)
+	}
+	return busy
+}
+
+// due reports whether to send a request now. While answers are coming it is
+// not, or a slow link would carry each of them many times. A heartbeat marks
+// their end.
+func (r *round) due(now time.Duration, p *participant, writer rtps.EntityID) bool {
+	h, key := p.history(writer), rtps.GUID{Prefix: p.prefix, Entity: writer}
+	f := r.fetches[key]
+	if f == nil {
+		f = &fetch{news: h.news, beats: h.beats, retry: firstRetry, due: now}
+		r.fetches[key], r.progressed = f, now
+	}
+	if h.news != f.news {
+		f.news, f.fed, f.retry, f.due, r.progressed = h.news, true, firstRetry, now+lastRetry/2, now
+		return false
+	}
+	if prompted := h.beats != f.beats && (f.fed || f.count <= 2); !prompted && now < f.due {
+		return false
+	}
+	f.count++
+	f.beats, f.fed, f.due, f.retry = h.beats, false, now+f.retry, min(2*f.retry, lastRetry)
+	return true
+}
+
+// request builds an ACKNACK, and a NACK_FRAG for each sample that has begun:
+// asked for a whole sample, Cyclone DDS sends only its first fragment.
+func (r *round) request(p *participant, writer rtps.EntityID) []byte {
+	h, guid := p.history(writer), rtps.GUID{Prefix: p.prefix, Entity: writer}
+	count := r.fetches[guid].count
+	ack := rtps.AckNack{Reader: sedpReaders[writer], Writer: writer, Missing: h.missing(), Count: count}
+	if !h.bounded && p.info.Vendor == rtps.VendorFastDDS && count%2 == 1 {
+		// Only this gets a heartbeat at once, and it is malformed to others.
+		ack.Missing = rtps.Set{}
+	}
+	b := ack.Append(rtps.AppendInfoDest(r.self.Append(nil), p.prefix))
+	nack := rtps.NackFrag{Reader: ack.Reader, Writer: writer, Count: count * maxNackFrags}
+	for i, sent := 0, 0; i < ack.Missing.Len && sent < maxNackFrags; i++ {
+		var begun bool
+		nack.Seq = ack.Missing.Base + int64(i)
+		if nack.Missing, begun = r.table.partials.missing(sampleKey{guid, nack.Seq}); begun && ack.Missing.Has(nack.Seq) {
+			b = nack.Append(b)
+			nack.Count++
+			sent++
+		}
+	}
+	return b
+}

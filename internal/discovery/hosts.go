@@ -1,0 +1,74 @@
+package discovery
+
+import (
+	"encoding/binary"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/shaperd/shaperd/rtps"
+)
+
+const (
+	maxHosts     = 1024
+	maxHostPorts = 128
+	hostLife     = 2 * time.Minute
+)
+
+// A host is an address with which RTPS is being exchanged, or one of this
+// machine's own that it comes from. Ask sends to no other.
+type host struct {
+	ports []uint16 // where RTPS is known to be read, oldest first
+	heard time.Duration
+}
+
+// notePorts records the hosts and ports of a datagram. One that only arrives
+// makes no new host: anybody on the network can send one, from any address.
+func (t *Table) notePorts(at sighting, sender rtps.Prefix) {
+	if h := t.host(at.now, at.dst.Addr(), !at.inbound); h != nil {
+		h.add(at.dst.Port())
+	}
+	if h := t.host(at.now, at.src.Addr(), !at.inbound); h != nil && readsSourcePort(sender) {
+		h.add(at.src.Port())
+	}
+}
+
+// readsSourcePort reports whether a participant receives on the socket that it
+// sends from. Cyclone DDS does, and by default has no well-known port. A prefix
+// opens with its vendor.
+func readsSourcePort(p rtps.Prefix) bool {
+	vendor := rtps.Vendor(binary.BigEndian.Uint16(p[:]))
+	return vendor == rtps.VendorCyclone || vendor == rtps.VendorOpenDDS
+}
+
+// host returns the renewed record of a unicast address, or nil.
+func (t *Table) host(now time.Duration, addr netip.Addr, create bool) *host {
+	h := t.hosts[addr]
+	if h == nil {
+		if !create || addr.IsMulticast() || len(t.hosts) >= maxHosts {
+			return nil
+		}
+		h = &host{}
+		t.hosts[addr] = h
+	}
+	h.heard = now
+	return h
+}
+
+func (h *host) add(port uint16) {
+	if port == 0 || isAskPort(port) || slices.Contains(h.ports, port) {
+		return
+	}
+	if len(h.ports) == maxHostPorts {
+		h.ports = slices.Delete(h.ports, 0, 1)
+	}
+	h.ports = append(h.ports, port)
+}
+
+func (t *Table) expireHosts(now time.Duration) {
+	for addr, h := range t.hosts {
+		if now-h.heard > hostLife {
+			delete(t.hosts, addr)
+		}
+	}
+}

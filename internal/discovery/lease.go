@@ -1,0 +1,123 @@
+package discovery
+
+import (
+	"time"
+
+	"github.com/shaperd/shaperd/rtps"
+)
+
+const (
+	// unannouncedLease holds until a participant's SPDP is seen.
+	unannouncedLease = 100 * time.Second
+	// maxLease stands for longer ones, or a crash would never be noticed.
+	maxLease = 10 * time.Minute
+	// leaseSlack allows for Alive being called only about once a second.
+	leaseSlack = 1500 * time.Millisecond
+	// keepLapsed is how long a participant is kept after its lease. Its peers
+	// may have outlasted the outage, and then it repeats nothing on its return.
+	keepLapsed = 10 * time.Minute
+	// farewell is how long after its goodbye a participant's datagrams are ignored.
+	farewell = 2 * time.Second
+)
+
+// Alive notes that a participant sent something other than discovery.
+func (t *Table) Alive(now time.Duration, prefix rtps.Prefix) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if p := t.participants[prefix]; p != nil {
+		t.renew(now, p)
+	}
+}
+
+// Expire ends the leases that have run out. Call it about once a second.
+func (t *Table) Expire(now time.Duration) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for _, p := range t.participants {
+		// A discovery server's clients are heard of once, and it reports their end.
+		if server := t.participants[p.server]; server != nil && !server.lapsed && now-server.heard <= server.lease() {
+			t.renew(server.heard, p)
+			continue
+		}
+		switch silent := now - p.heard; {
+		case silent > p.lease()+keepLapsed:
+			t.removeParticipant(p.heard, p)
+		case silent > p.lease() && !p.lapsed:
+			p.lapsed, p.quota.lapsed = true, true
+			t.changed(p)
+		}
+	}
+	t.partials.expire(now)
+	t.expireWants(now)
+	t.expireHosts(now)
+}
+
+func (p *participant) lease() time.Duration { return min(p.info.Lease, maxLease) + leaseSlack }
+
+// renew extends a lease. A participant that had lapsed gets its endpoints back
+// at once, but they have to show in its history again: it may have withdrawn
+// some while it was out of reach.
+func (t *Table) renew(now time.Duration, p *participant) {
+	p.heard = max(p.heard, now)
+	if !p.lapsed {
+		return
+	}
+	p.lapsed, p.attempts = false, attempts{}
+	p.publications, p.subscriptions = history{}, history{}
+	for _, e := range p.endpoints {
+		e.unconfirmed = true
+	}
+	p.unconfirmed = len(p.endpoints)
+	t.changed(p)
+}
+
+// dropUnconfirmed removes the endpoints that a whole history did not hold. p may be nil.
+func (t *Table) dropUnconfirmed(p *participant) {
+	if p == nil || p.unconfirmed == 0 || !p.complete() {
+		return
+	}
+	for _, e := range p.endpoints {
+		if e.unconfirmed {
+			t.removeEndpoint(e)
+			t.graves.add(e.GUID, statement{})
+		}
+	}
+}
+
+func (t *Table) removeParticipant(ended time.Duration, p *participant) {
+	for _, e := range p.endpoints {
+		t.removeEndpoint(e)
+	}
+	delete(t.participants, p.prefix)
+	p.quota.participants--
+	t.graves.add(participantGUID(p.prefix), statement{at: ended})
+}
+
+// makeRoom reports whether q can take more, if need be without the lapsed
+// participants, and counts a refusal if not.
+func (t *Table) makeRoom(q *quota, more quota) bool {
+	if !q.fits(more) && q.lapsed {
+		q.lapsed = false
+		for _, p := range t.participants {
+			if p.lapsed && p.quota == q {
+				t.removeParticipant(p.heard, p)
+			}
+		}
+	}
+	if !q.fits(more) {
+		t.refused.Add(1)
+		return false
+	}
+	return true
+}
+
+// A quota counts what one side holds against the limits.
+type quota struct {
+	participants, endpoints, nameBytes int
+	lapsed                             bool // some of them may have lapsed
+}
+
+func (q *quota) fits(more quota) bool {
+	return q.participants+more.participants <= MaxParticipants &&
+		q.endpoints+more.endpoints <= MaxEndpoints && q.nameBytes+more.nameBytes <= MaxNameBytes
+}

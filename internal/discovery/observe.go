@@ -1,0 +1,159 @@
+package discovery
+
+import (
+	"net/netip"
+	"time"
+
+	"github.com/shaperd/shaperd/rtps"
+)
+
+// Observe learns from a datagram that left through an interface or, if inbound,
+// arrived on one. It copies what it keeps.
+func (t *Table) Observe(now time.Duration, src, dst netip.AddrPort, payload []byte, inbound bool) {
+	m, err := rtps.Parse(payload)
+	if err != nil || isAsker(m.Prefix) {
+		return
+	}
+	at := sighting{now, src, dst, inbound}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.notePorts(at, m.Prefix)
+	t.learn(at, &m)
+}
+
+// answered learns from a datagram that Ask received.
+func (t *Table) answered(now time.Duration, src netip.AddrPort, payload []byte, local bool) {
+	m, err := rtps.Parse(payload)
+	if err != nil || isAsker(m.Prefix) {
+		return
+	}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.learn(sighting{now: now, src: src, inbound: !local}, &m)
+}
+
+func (t *Table) learn(at sighting, m *rtps.Message) {
+	var sender *participant
+	for s, ok := m.Next(); ok; s, ok = m.Next() {
+		writer, ok := s.Writer()
+		if !ok || !writer.Entity.Builtin() {
+			continue
+		}
+		if sender == nil {
+			if sender = t.sender(at, m.Prefix); sender == nil {
+				return
+			}
+		}
+		// A relayed submessage belongs to the history of its origin.
+		origin := t.participants[s.Source.Prefix]
+		switch s.Kind {
+		case rtps.KindData, rtps.KindDataFrag:
+			t.learnData(at, sender, origin.history(writer.Entity), s)
+		case rtps.KindHeartbeat, rtps.KindGap:
+			t.learnExtent(origin.history(writer.Entity), s)
+		}
+		if t.participants[m.Prefix] != sender {
+			return // it said goodbye
+		}
+	}
+}
+
+// learnExtent notes which samples a history, nil if not one of SEDP, consists of.
+func (t *Table) learnExtent(h *history, s rtps.Submessage) {
+	if h == nil {
+		return
+	}
+	if s.Kind == rtps.KindHeartbeat {
+		if beat, err := rtps.ParseHeartbeat(s); err == nil {
+			h.heartbeat(beat.First, beat.Last)
+		}
+	} else if gap, err := rtps.ParseGap(s); err == nil {
+		h.add(gap.Start, gap.Also.Base)
+		for from, to := gap.Also.Run(0); from < to; from, to = gap.Also.Run(to) {
+			h.add(from, to)
+		}
+	}
+	t.dropUnconfirmed(t.participants[s.Source.Prefix])
+}
+
+func (t *Table) learnData(at sighting, sender *participant, h *history, s rtps.Submessage) {
+	d, err := rtps.ParseData(s)
+	if err != nil || d.Writer != rtps.ParticipantsWriter && d.Writer != rtps.PublicationsWriter && d.Writer != rtps.SubscriptionsWriter {
+		return
+	}
+	switch {
+	case d.SampleSize > MaxSampleBytes:
+		t.refused.Add(1)
+	case d.FragmentSize != 0:
+		whole, result := t.partials.add(at.now, sampleKey{rtps.GUID{Prefix: s.Source.Prefix, Entity: d.Writer}, d.Seq}, &d)
+		if result == noRoom {
+			t.refused.Add(1)
+		}
+		if result != finished {
+			h.stir()
+			return
+		}
+		t.learnSample(at, sender, &whole)
+	default:
+		t.learnSample(at, sender, &d)
+	}
+	// A sample that was of no use is not worth asking for again either.
+	if h != nil {
+		h.add(d.Seq, d.Seq+1)
+		t.dropUnconfirmed(t.participants[s.Source.Prefix])
+	}
+}
+
+func (t *Table) learnSample(at sighting, sender *participant, d *rtps.Data) {
+	said := statement{sender.prefix, d.Seq, at.now}
+	gone, withdrawn := d.Withdrawn()
+	switch {
+	case withdrawn && d.Writer == rtps.ParticipantsWriter:
+		if p := t.participants[gone.Prefix]; p != nil && p.speaksThrough(sender) {
+			t.removeParticipant(at.now, p)
+		}
+	case withdrawn:
+		t.withdraw(said, sender, gone)
+	case d.Status() != 0 || d.Key:
+	case d.Writer == rtps.ParticipantsWriter:
+		if info, err := rtps.ParseParticipant(d.Payload); err == nil && !isAsker(info.Prefix) {
+			if p := t.subject(at, sender, info.Prefix); p != nil {
+				t.describe(p, info, at.dst)
+			}
+		}
+	default:
+		if info, err := rtps.ParseEndpoint(d.Writer, d.Payload); err == nil {
+			if p := t.subject(at, sender, info.GUID.Prefix); p != nil {
+				t.announce(said, p, info, d.Writer == rtps.PublicationsWriter)
+			}
+		}
+	}
+}
+
+// sender returns the participant that a datagram came from, renewed or new, or
+// nil if there can be none.
+func (t *Table) sender(at sighting, prefix rtps.Prefix) *participant {
+	p := t.admit(at, prefix)
+	if p != nil {
+		t.renew(at.now, p)
+		if p.locate(at) {
+			t.changed(p)
+		}
+	}
+	return p
+}
+
+// subject returns the participant that a sample is about: its sender, unless
+// that is a discovery server. It is nil if the sender is not to be believed.
+func (t *Table) subject(at sighting, sender *participant, prefix rtps.Prefix) *participant {
+	if prefix == sender.prefix {
+		return sender
+	}
+	p := t.admit(at, prefix)
+	if p == nil || p.local && !sender.local {
+		return nil
+	}
+	p.server = sender.prefix
+	t.renew(at.now, p)
+	return p
+}

@@ -1,0 +1,162 @@
+package discovery
+
+import (
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/shaperd/shaperd/rtps"
+)
+
+const (
+	maxSources  = 4 // addresses remembered of one participant
+	maxTagBytes = 256
+)
+
+// A participant exists from its first datagram, which need not be SPDP.
+type participant struct {
+	prefix    rtps.Prefix
+	info      rtps.Participant
+	announced bool // info came from SPDP
+	quota     *quota
+	endpoints map[rtps.EntityID]*entry
+
+	local bool
+	// forwarded marks one that sends to this host from outside, so that it is
+	// remote even if its packets leave through another interface.
+	forwarded bool
+	sources   []source    // the first is its Addr
+	last      sighting    // on an interface
+	server    rtps.Prefix // the discovery server that speaks for it, if any
+
+	heard  time.Duration
+	lapsed bool // its lease ran out, and it is kept in case it returns
+
+	publications, subscriptions history
+	unconfirmed                 int // endpoints not announced again since it returned
+	attempts                    attempts
+}
+
+type source struct {
+	addr  netip.Addr
+	heard time.Duration
+}
+
+// admit returns the participant, making it if need be, or nil.
+func (t *Table) admit(at sighting, prefix rtps.Prefix) *participant {
+	if p := t.participants[prefix]; p != nil {
+		return p
+	}
+	// A configured prefix comes back after a restart, but what closely follows
+	// a goodbye was only delayed.
+	if g, ok := t.graves.find(participantGUID(prefix)); ok && at.now-g.at < farewell {
+		return nil
+	}
+	q := &t.local
+	if at.inbound {
+		q = &t.other
+	}
+	if !t.makeRoom(q, quota{participants: 1}) {
+		return nil
+	}
+	t.graves.remove(participantGUID(prefix))
+	p := &participant{
+		prefix: prefix, quota: q, heard: at.now, endpoints: map[rtps.EntityID]*entry{},
+		info: rtps.Participant{Domain: rtps.UnknownDomain, Lease: unannouncedLease},
+	}
+	q.participants++
+	t.participants[prefix] = p
+	return p
+}
+
+// describe applies a sample of SPDP that was sent to dst.
+func (t *Table) describe(p *participant, info rtps.Participant, dst netip.AddrPort) {
+	if len(info.DomainTag) > maxTagBytes {
+		t.refused.Add(1)
+		return
+	}
+	info.Name = "" // of no use, and of any length
+	if info.Domain == rtps.UnknownDomain {
+		info.Domain = guessDomain(&info, dst, p.info.Domain)
+	}
+	if info.Domain != p.info.Domain || info.DomainTag != p.info.DomainTag ||
+		!slices.Equal(info.Unicast, p.info.Unicast) || !slices.Equal(info.Multicast, p.info.Multicast) {
+		t.changed(p)
+	}
+	p.info, p.announced = info, true
+}
+
+// changed moves the version if a change to p shows in any endpoint.
+func (t *Table) changed(p *participant) {
+	if len(p.endpoints) > 0 {
+		t.version.Add(1)
+	}
+}
+
+// locate notes where a datagram came from, and reports whether that changes
+// the participant's endpoints.
+func (p *participant) locate(at sighting) (changed bool) {
+	addr, local, forwarded := p.addr(), p.local, p.forwarded
+	p.local = p.local || !at.inbound
+	if at.dst.IsValid() {
+		p.last = at
+		p.forwarded = p.forwarded || at.inbound && !at.dst.Addr().IsMulticast()
+	}
+	// A host with several addresses uses them in turn: one gives way only
+	// after a whole lease of silence.
+	from := at.src.Addr()
+	p.sources = slices.DeleteFunc(p.sources, func(s source) bool { return s.addr != from && at.now-s.heard > p.lease() })
+	if i := slices.IndexFunc(p.sources, func(s source) bool { return s.addr == from }); i >= 0 {
+		p.sources[i].heard = at.now
+	} else if len(p.sources) < maxSources {
+		p.sources = append(p.sources, source{from, at.now})
+	}
+	return addr != p.addr() || local != p.local || p.local && forwarded != p.forwarded
+}
+
+func (p *participant) addr() netip.Addr {
+	switch {
+	case len(p.sources) > 0:
+		return p.sources[0].addr
+	case len(p.info.Unicast) > 0:
+		return p.info.Unicast[0].Addr()
+	}
+	return netip.Addr{}
+}
+
+func (p *participant) sendsFrom(addr netip.Addr) bool {
+	return slices.ContainsFunc(p.sources, func(s source) bool { return s.addr == addr })
+}
+
+// remote reports whether it is alive and on another host.
+func (p *participant) remote() bool { return !p.lapsed && (!p.local || p.forwarded) }
+
+// speaksThrough reports whether sender may withdraw p or its endpoints.
+func (p *participant) speaksThrough(sender *participant) bool {
+	return p == sender || p.server == sender.prefix
+}
+
+// history returns that of one of its SEDP writers, else nil. p may be nil.
+func (p *participant) history(writer rtps.EntityID) *history {
+	switch {
+	case p != nil && writer == rtps.PublicationsWriter:
+		return &p.publications
+	case p != nil && writer == rtps.SubscriptionsWriter:
+		return &p.subscriptions
+	}
+	return nil
+}
+
+// lacks reports whether part of the history of an SEDP writer has not been seen.
+func (p *participant) lacks(writer rtps.EntityID) bool {
+	has := rtps.HasPublicationsWriter
+	if writer == rtps.SubscriptionsWriter {
+		has = rtps.HasSubscriptionsWriter
+	}
+	return (!p.announced || p.info.Builtin&has != 0) && !p.history(writer).complete()
+}
+
+// complete reports whether there is nothing left to ask it.
+func (p *participant) complete() bool {
+	return p.announced && !p.lacks(rtps.PublicationsWriter) && !p.lacks(rtps.SubscriptionsWriter)
+}
