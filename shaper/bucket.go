@@ -83,7 +83,7 @@ func (b *bucket) replenishBatches(at time.Duration) {
 		accounts = []*account{b.only}
 	}
 	for _, a := range accounts {
-		if b.tokens > 0 && a.bucket == b && a.ready > 0 && a.released < at {
+		if b.tokens > 0 && a.ready > 0 && a.released < at {
 			b.tokens = b.tokens.spent(1)
 			a.release(at)
 		}
@@ -129,13 +129,16 @@ func (b *bucket) setFront(f *Flow) {
 }
 
 // nextToken returns when an empty bucket gets a token, and when to come for it.
-// Very short periods are taken several at a time, while they fill half the bucket at most.
+// Very short periods that leak nothing are taken several at a time, up to half a bucketful.
 func (b *bucket) nextToken() (due, alarm time.Duration) {
 	if b.next == Never {
 		return Never, Never
 	}
 	p := &b.c.params
 	due = satAdd(b.next, time.Duration(satMul(b.tokens.periodsToToken(p)-1, int64(p.Period))))
+	if p.TokensLeaked != 0 {
+		return due, due
+	}
 	periods := min(int64(batchDelay/p.Period), int64(p.capacity())/p.income()/2)
 	return due, satAdd(due, time.Duration(max(0, periods-1))*p.Period)
 }

@@ -84,7 +84,7 @@ func (b *bucket) adopt(old *Params) {
 	// A bucket that had no rhythm, or no count worth keeping, starts afresh.
 	restart := old.Period == Infinite || b.tokens == endless || p.bottomless() && p.TokensLeaked != Unlimited
 	switch {
-	case b.tokens == endless && p.bottomless() && p.TokensLeaked == old.TokensLeaked && old.Period != 0:
+	case b.tokens == endless && p.bottomless() && p.TokensLeaked == old.TokensLeaked && p.Period == old.Period:
 	case b.tokens == endless:
 		b.tokens = 0
 	case p.TokensLeaked == Unlimited && old.TokensLeaked != Unlimited:

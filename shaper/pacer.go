@@ -42,24 +42,24 @@ func (m *meter) setRate(now time.Duration, rate, largest int64) {
 // packet's size is known only once it has been let go.
 func (m *meter) expect(units int64) {
 	m.largest = units
-	m.credit, m.delay = maxBurst/2, 0
-	if cost := time.Duration(units * int64(time.Second) / m.rate); cost < maxBurst/2 {
-		m.credit = maxBurst - cost - 1
-		m.delay = min(batchDelay, m.credit-lateTimer)
-	}
+	m.credit = max(maxBurst/2, maxBurst-time.Duration(units*int64(time.Second)/m.rate)) - 1
 }
 
 func (m *meter) spend(now time.Duration, units int64) {
 	if m.rate == 0 {
 		return
 	}
-	if units > m.largest {
-		m.expect(units)
-	}
 	total := uint64(units)*uint64(time.Second) + m.residue
 	cost := time.Duration(total / uint64(m.rate))
 	m.residue = total % uint64(m.rate)
+	if units > m.largest && cost < maxBurst { // beside a longer packet, the whole burst counts as the second of two
+		m.expect(units)
+	}
 	m.paid = satAdd(max(m.paid, now-max(m.credit, cost-1)), cost)
+	m.delay = 0
+	if cost < batchDelay {
+		m.delay = min(batchDelay, m.credit-lateTimer)
+	}
 }
 
 // A pacer holds packets to a Rate.
