@@ -1,0 +1,147 @@
+package lab
+
+import (
+	"fmt"
+	"net/netip"
+	"slices"
+	"testing"
+)
+
+// Stack is a DDS implementation.
+type Stack string
+
+// The stacks, by their names on command lines.
+const (
+	Cyclone Stack = "cyclone"
+	FastDDS Stack = "fastdds"
+)
+
+// Stacks lists every stack.
+var Stacks = []Stack{Cyclone, FastDDS}
+
+// EachStack runs a subtest for each stack, in parallel, on its own network.
+func EachStack(t *testing.T, test func(t *testing.T, n *Network, stack Stack)) {
+	t.Parallel()
+	for _, stack := range Stacks {
+		t.Run(string(stack), func(t *testing.T) { test(t, Test(t), stack) })
+	}
+}
+
+// EachPairing is EachStack for every stack of publisher and of subscriber.
+func EachPairing(t *testing.T, test func(t *testing.T, n *Network, from, to Stack)) {
+	t.Parallel()
+	for _, from := range Stacks {
+		for _, to := range Stacks {
+			t.Run(fmt.Sprintf("%s-to-%s", from, to), func(t *testing.T) { test(t, Test(t), from, to) })
+		}
+	}
+}
+
+// Topic is a topic with its QoS and its publisher's load.
+type Topic struct {
+	Name           string  // as in DDS: "rt/scan"
+	Size           int     // serialized bytes, less the 4 of encapsulation; 32 or more
+	Hz             float64 // 0: as fast as the writer takes them
+	Reliable       bool
+	Depth          int // of KEEP_LAST; 0 means 1
+	KeepAll        bool
+	TransientLocal bool
+	// Keys makes the type keyed: samples take the keys 1 to Keys in turn.
+	Keys int
+	// Related makes a Fast DDS writer send a related_sample_identity as inline
+	// QoS, as a ROS client does. It arrives as Sample.Related, equal to Seq.
+	Related bool
+	// ReplyOn makes a reader answer each sample on this topic of its node,
+	// with the request's Seq and Related.
+	ReplyOn string
+}
+
+// The topics of the reference scenarios.
+var (
+	Odometry       = Topic{Name: "rt/odom", Size: 200, Hz: 50, Reliable: true, Depth: 10}
+	Images         = Topic{Name: "rt/camera/image", Size: 300_000, Hz: 30}
+	ReliableImages = Topic{Name: "rt/camera/image", Size: 300_000, Hz: 10, Reliable: true, Depth: 10}
+)
+
+// Node describes a process with one participant. Shared memory is always off.
+type Node struct {
+	Stack    Stack
+	Pub, Sub []Topic
+	Domain   int
+	IPv6     bool
+	// Address picks the interface, on a host that has several.
+	Address netip.Addr
+	// Peers replaces multicast discovery with unicast to these hosts.
+	Peers []netip.Addr
+	// Multicast makes Fast DDS readers ask for their data on a group. Cyclone
+	// moves to one by itself when several processes subscribe.
+	Multicast bool
+	// MaxMessage keeps RTPS messages within this size, by the vendor's settings.
+	MaxMessage int
+	// FlowLimit gives Fast DDS a round-robin flow controller, in bit/s.
+	FlowLimit int64
+	// CycloneXML is more configuration: "<Internal>...</Internal>".
+	CycloneXML string
+}
+
+// Tuned returns the node with its vendor's best settings for a link.
+func (n Node) Tuned(rate int64, mtu int) Node {
+	n.MaxMessage = mtu - 28
+	if n.IPv6 {
+		n.MaxMessage = mtu - 48
+	}
+	n.FlowLimit = rate * 85 / 100
+	return n
+}
+
+func (n Node) arguments(id int) []string {
+	var a arguments
+	add(&a, "--id", id)
+	add(&a, "--domain", n.Domain)
+	add(&a, "--ipv6", n.IPv6)
+	add(&a, "--address", n.Address)
+	add(&a, "--multicast", n.Multicast)
+	add(&a, "--max-message", n.MaxMessage)
+	add(&a, "--flow-limit", n.FlowLimit)
+	add(&a, "--xml", n.CycloneXML)
+	for _, peer := range n.Peers {
+		add(&a, "--peer", peer)
+	}
+	for i, t := range slices.Concat(n.Pub, n.Sub) {
+		role := "--sub"
+		if i < len(n.Pub) {
+			role = "--pub"
+		}
+		a = append(a, role, t.Name)
+		add(&a, "--size", t.Size)
+		add(&a, "--hz", t.Hz)
+		add(&a, "--reliable", t.Reliable)
+		add(&a, "--depth", t.Depth)
+		add(&a, "--keep-all", t.KeepAll)
+		add(&a, "--transient-local", t.TransientLocal)
+		add(&a, "--keys", t.Keys)
+		add(&a, "--related", t.Related)
+		if t.ReplyOn != "" && role == "--sub" {
+			a = append(a, "--reply", fmt.Sprint(position(n.Pub, t.ReplyOn)))
+		}
+	}
+	return a
+}
+
+func position(topics []Topic, name string) int {
+	return slices.IndexFunc(topics, func(t Topic) bool { return t.Name == name })
+}
+
+type arguments []string
+
+// add appends a flag unless its value is zero. A bool is the flag alone.
+func add[V comparable](a *arguments, flag string, value V) {
+	var zero V
+	if value == zero {
+		return
+	}
+	*a = append(*a, flag)
+	if _, isBool := any(value).(bool); !isBool {
+		*a = append(*a, fmt.Sprint(value))
+	}
+}

@@ -1,0 +1,108 @@
+// The Cyclone DDS side of a peer.
+#include <dds/dds.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+#include "peer.h"
+#include "sample.h"
+
+// Room in a message for its header and the submessages around a fragment.
+enum { FRAGMENT_OVERHEAD = 128 };
+
+static dds_entity_t domain, participant;
+
+static dds_entity_t must(dds_entity_t result, const char *what) {
+  if (result < 0)
+    die("%s: %s", what, dds_strretcode(result));
+  return result;
+}
+
+static dds_entity_t entity(const struct topic *t) { return (dds_entity_t)(intptr_t)t->endpoint; }
+
+void stack_open(const struct options *o) {
+  char *xml;
+  size_t length;
+  FILE *f = open_memstream(&xml, &length);
+  fprintf(f, "<General><Transport>%s</Transport>", o->ipv6 ? "udp6" : "udp");
+  if (o->address)
+    fprintf(f, "<Interfaces><NetworkInterface address=\"%s\"/></Interfaces>", o->address);
+  if (o->max_message)
+    fprintf(f, "<MaxMessageSize>%uB</MaxMessageSize><MaxRexmitMessageSize>%uB</MaxRexmitMessageSize><FragmentSize>%uB</FragmentSize>",
+            o->max_message, o->max_message, (o->max_message - FRAGMENT_OVERHEAD) & ~3u);
+  if (o->peer_count) {
+    fputs("<AllowMulticast>false</AllowMulticast></General><Discovery><ParticipantIndex>auto</ParticipantIndex><Peers>", f);
+    for (int i = 0; i < o->peer_count; i++)
+      fprintf(f, "<Peer address=\"%s\"/>", o->peers[i]);
+    fputs("</Peers></Discovery>", f);
+  } else {
+    fputs("</General>", f);
+  }
+  fputs(o->xml ? o->xml : "", f);
+  fclose(f);
+  domain = must(dds_create_domain(o->domain, xml), "create domain");
+  participant = must(dds_create_participant(o->domain, NULL, NULL), "create participant");
+  free(xml);
+}
+
+// The two types have one layout in memory, so lab_Sample serves for both.
+static void data_available(dds_entity_t reader, void *topic) {
+  dds_sample_info_t info;
+  for (void *loan = NULL; dds_take(reader, &loan, &info, 1, 1) > 0; loan = NULL) {
+    const lab_Sample *s = loan;
+    if (info.valid_data)
+      on_sample(topic, &(struct sample){s->instance, 0, s->data._buffer, s->data._length});
+    if (info.instance_state == DDS_IST_NOT_ALIVE_DISPOSED)
+      on_dispose(topic, s->instance);
+    dds_return_loan(reader, &loan, 1);
+  }
+}
+
+static void publication_matched(dds_entity_t self, const dds_publication_matched_status_t s, void *topic) {
+  on_match(topic, s.current_count);
+}
+
+static void subscription_matched(dds_entity_t self, const dds_subscription_matched_status_t s, void *topic) {
+  on_match(topic, s.current_count);
+}
+
+void stack_add(struct topic *t) {
+  const dds_topic_descriptor_t *type = t->keys ? &lab_KeyedSample_desc : &lab_Sample_desc;
+  dds_entity_t topic = must(dds_create_topic(participant, type, t->name, NULL, NULL), t->name);
+
+  dds_qos_t *qos = dds_create_qos();
+  dds_history_kind_t history = t->keep_all ? DDS_HISTORY_KEEP_ALL : DDS_HISTORY_KEEP_LAST;
+  dds_qset_reliability(qos, t->reliable ? DDS_RELIABILITY_RELIABLE : DDS_RELIABILITY_BEST_EFFORT, DDS_SECS(1));
+  dds_qset_history(qos, history, t->depth);
+  dds_qset_writer_data_lifecycle(qos, false);
+  if (t->transient_local) {
+    dds_qset_durability(qos, DDS_DURABILITY_TRANSIENT_LOCAL);
+    dds_qset_durability_service(qos, 0, history, t->depth, DDS_LENGTH_UNLIMITED, DDS_LENGTH_UNLIMITED, DDS_LENGTH_UNLIMITED);
+  }
+
+  dds_listener_t *listener = dds_create_listener(t);
+  dds_lset_data_available(listener, data_available);
+  dds_lset_publication_matched(listener, publication_matched);
+  dds_lset_subscription_matched(listener, subscription_matched);
+  t->endpoint = (void *)(intptr_t)must((t->writer ? dds_create_writer : dds_create_reader)(participant, topic, qos, listener), t->name);
+  dds_delete_listener(listener);
+  dds_delete_qos(qos);
+}
+
+static bool in_time(dds_return_t result, const struct topic *t) {
+  return result != DDS_RETCODE_TIMEOUT && must(result, t->name) == DDS_RETCODE_OK;
+}
+
+bool stack_write(struct topic *t, const struct sample *s) {
+  lab_Sample sample = {s->instance, {._maximum = s->length, ._length = s->length, ._buffer = s->data}};
+  return in_time(dds_write(entity(t), &sample), t);
+}
+
+bool stack_dispose(struct topic *t, uint32_t instance) {
+  return in_time(dds_dispose(entity(t), &(lab_Sample){.instance = instance}), t);
+}
+
+bool stack_wait_acked(struct topic *t, int milliseconds) {
+  return in_time(dds_wait_for_acks(entity(t), DDS_MSECS(milliseconds)), t);
+}
+
+void stack_close(void) { dds_delete(domain); }

@@ -1,0 +1,175 @@
+// The Fast DDS 2.x side of a peer.
+#include <fastdds/dds/domain/DomainParticipant.hpp>
+#include <fastdds/dds/domain/DomainParticipantFactory.hpp>
+#include <fastdds/dds/publisher/DataWriter.hpp>
+#include <fastdds/dds/publisher/DataWriterListener.hpp>
+#include <fastdds/dds/publisher/Publisher.hpp>
+#include <fastdds/dds/subscriber/DataReader.hpp>
+#include <fastdds/dds/subscriber/DataReaderListener.hpp>
+#include <fastdds/dds/subscriber/SampleInfo.hpp>
+#include <fastdds/dds/subscriber/Subscriber.hpp>
+#include <fastdds/rtps/transport/UDPv4TransportDescriptor.h>
+#include <fastdds/rtps/transport/UDPv6TransportDescriptor.h>
+#include <fastrtps/utils/IPLocator.h>
+
+#include "fastdds_type.hpp"
+
+using namespace eprosima::fastdds::dds;
+namespace rtps = eprosima::fastrtps::rtps;
+namespace transport = eprosima::fastdds::rtps;
+
+namespace {
+
+const char *const FLOW_CONTROLLER = "tuned";
+const int FLOW_PERIOD_MS = 10, MAX_INSTANCES = 256;
+
+DomainParticipant *participant;
+Publisher *publisher;
+Subscriber *subscriber;
+bool flow_controlled;
+rtps::LocatorList_t reader_groups;
+
+// The GUID in every related_sample_identity. A ROS client puts its reader's there.
+rtps::GUID_t related_guid() {
+  rtps::GUID_t guid;
+  memcpy(guid.guidPrefix.value, "lab-requests", 12);
+  guid.entityId = 0x104;
+  return guid;
+}
+
+struct Listener : DataWriterListener, DataReaderListener {
+  const topic *t;
+  Message message;
+
+  explicit Listener(const topic *t) : t(t) {}
+  void on_publication_matched(DataWriter *, const PublicationMatchedStatus &s) override { on_match(t, s.current_count); }
+  void on_subscription_matched(DataReader *, const SubscriptionMatchedStatus &s) override { on_match(t, s.current_count); }
+
+  void on_data_available(DataReader *reader) override {
+    for (SampleInfo info; reader->take_next_sample(&message, &info) == ReturnCode_t::RETCODE_OK;) {
+      if (info.valid_data) {
+        if (info.related_sample_identity.writer_guid() == related_guid())
+          message.value.related = info.related_sample_identity.sequence_number().low;
+        on_sample(t, &message.value);
+      } else if (info.instance_state == NOT_ALIVE_DISPOSED_INSTANCE_STATE) {
+        auto &key = info.instance_handle.value;
+        on_dispose(t, key[0] << 24 | key[1] << 16 | key[2] << 8 | key[3]);
+      }
+    }
+  }
+};
+
+rtps::Locator_t locator(const options *o, const char *address, uint32_t port) {
+  rtps::Locator_t l;
+  rtps::IPLocator::createLocator(o->ipv6 ? LOCATOR_KIND_UDPv6 : LOCATOR_KIND_UDPv4, address, port, l);
+  return l;
+}
+
+template <class Qos> Qos endpoint_qos(const topic *t) {
+  Qos qos;
+  qos.reliability().kind = t->reliable ? RELIABLE_RELIABILITY_QOS : BEST_EFFORT_RELIABILITY_QOS;
+  qos.durability().kind = t->transient_local ? TRANSIENT_LOCAL_DURABILITY_QOS : VOLATILE_DURABILITY_QOS;
+  qos.history().kind = t->keep_all ? KEEP_ALL_HISTORY_QOS : KEEP_LAST_HISTORY_QOS;
+  qos.history().depth = t->depth;
+  qos.endpoint().history_memory_policy = rtps::PREALLOCATED_WITH_REALLOC_MEMORY_MODE; // as in ROS 2
+  qos.data_sharing().off();
+  auto &limits = qos.resource_limits();
+  limits.max_samples_per_instance = std::max(limits.max_samples_per_instance, t->depth);
+  if (t->keys)
+    limits.max_instances = MAX_INSTANCES;
+  limits.max_samples = std::max(limits.max_samples, limits.max_instances * limits.max_samples_per_instance);
+  return qos;
+}
+
+DataWriter *writer(topic *t) { return static_cast<DataWriter *>(t->endpoint); }
+
+} // namespace
+
+void stack_open(const options *o) {
+  std::shared_ptr<transport::UDPTransportDescriptor> udp;
+  if (o->ipv6)
+    udp = std::make_shared<transport::UDPv6TransportDescriptor>();
+  else
+    udp = std::make_shared<transport::UDPv4TransportDescriptor>();
+  udp->receiveBufferSize = 1 << 20; // what Cyclone asks for; a busy machine then loses nothing in the reader
+  if (o->max_message)
+    udp->maxMessageSize = o->max_message;
+  if (o->address)
+    udp->interfaceWhiteList.push_back(o->address);
+
+  DomainParticipantQos qos;
+  qos.transport().use_builtin_transports = false; // no shared memory
+  qos.transport().user_transports.push_back(udp);
+  auto &wire = qos.wire_protocol();
+  for (int i = 0; i < o->peer_count; i++)
+    wire.builtin.initialPeersList.push_back(locator(o, o->peers[i], 0));
+  if (o->peer_count) // naming a unicast locator turns the multicast one off
+    wire.builtin.metatrafficUnicastLocatorList.push_back(locator(o, o->ipv6 ? "::" : "0.0.0.0", 0));
+  // The group is the readers' only locator: given both kinds, Debian's build of
+  // 2.9 fails an assertion when a writer goes back to unicast.
+  if (o->multicast)
+    reader_groups.push_back(locator(o, o->ipv6 ? "ff1e::ffff:efff:1" : "239.255.0.1", 7401 + 250 * o->domain));
+  if ((flow_controlled = o->flow_limit)) {
+    auto controller = std::make_shared<transport::FlowControllerDescriptor>();
+    controller->name = FLOW_CONTROLLER;
+    controller->scheduler = transport::FlowControllerSchedulerPolicy::ROUND_ROBIN;
+    controller->max_bytes_per_period = o->flow_limit / 8 * FLOW_PERIOD_MS / 1000;
+    controller->period_ms = FLOW_PERIOD_MS;
+    qos.flow_controllers().push_back(controller);
+  }
+
+  participant = DomainParticipantFactory::get_instance()->create_participant(o->domain, qos);
+  if (!participant)
+    die("cannot create a participant");
+  for (bool keyed : {false, true})
+    TypeSupport(new MessageType(keyed)).register_type(participant);
+  publisher = participant->create_publisher(PUBLISHER_QOS_DEFAULT);
+  subscriber = participant->create_subscriber(SUBSCRIBER_QOS_DEFAULT);
+}
+
+void stack_add(topic *t) {
+  auto *named = dynamic_cast<Topic *>(participant->lookup_topicdescription(t->name));
+  if (!named)
+    named = participant->create_topic(t->name, MessageType(t->keys).getName(), TOPIC_QOS_DEFAULT);
+  if (!named)
+    die("%s: cannot create the topic", t->name);
+  if (t->writer) {
+    auto qos = endpoint_qos<DataWriterQos>(t);
+    qos.writer_data_lifecycle().autodispose_unregistered_instances = false;
+    if (flow_controlled) {
+      qos.publish_mode().kind = ASYNCHRONOUS_PUBLISH_MODE;
+      qos.publish_mode().flow_controller_name = FLOW_CONTROLLER;
+    }
+    t->endpoint = publisher->create_datawriter(named, qos, new Listener(t));
+  } else {
+    auto qos = endpoint_qos<DataReaderQos>(t);
+    qos.endpoint().multicast_locator_list = reader_groups;
+    t->endpoint = subscriber->create_datareader(named, qos, new Listener(t));
+  }
+  if (!t->endpoint)
+    die("%s: cannot create the endpoint", t->name);
+}
+
+bool stack_write(topic *t, const sample *s) {
+  Message message{*s, {}};
+  rtps::WriteParams params;
+  if (s->related) {
+    params.related_sample_identity().writer_guid(related_guid());
+    params.related_sample_identity().sequence_number({0, s->related});
+  }
+  return writer(t)->write(&message, params);
+}
+
+bool stack_dispose(topic *t, uint32_t instance) {
+  Message message{{instance, 0, nullptr, 0}, {}};
+  return writer(t)->dispose(&message, HANDLE_NIL) == ReturnCode_t::RETCODE_OK;
+}
+
+bool stack_wait_acked(topic *t, int milliseconds) {
+  return writer(t)->wait_for_acknowledgments({milliseconds / 1000, uint32_t(milliseconds % 1000) * 1000000}) == ReturnCode_t::RETCODE_OK;
+}
+
+void stack_close() {
+  participant->delete_contained_entities();
+  DomainParticipantFactory::get_instance()->delete_participant(participant);
+}

@@ -1,0 +1,75 @@
+// The types of sample.idl as a Fast DDS TopicDataType, in little-endian CDR.
+#pragma once
+#include <endian.h>
+
+#include <cstring>
+#include <fastdds/dds/topic/TopicDataType.hpp>
+#include <vector>
+
+#include "peer.h"
+
+// A writer's Message borrows its bytes; a reader's keeps them in storage.
+struct Message {
+  sample value{};
+  std::vector<uint8_t> storage;
+};
+
+class MessageType : public eprosima::fastdds::dds::TopicDataType {
+  using Payload = eprosima::fastrtps::rtps::SerializedPayload_t;
+
+  struct Header {
+    uint8_t encapsulation[4];
+    uint32_t instance, length;
+  };
+
+  static sample &value(void *message) { return static_cast<Message *>(message)->value; }
+
+public:
+  explicit MessageType(bool keyed) {
+    setName(keyed ? "lab::KeyedSample" : "lab::Sample");
+    m_typeSize = MIN_SIZE + 4; // buffers grow on demand
+    m_isGetKeyDefined = keyed;
+    auto_fill_type_object(false);
+    auto_fill_type_information(false);
+  }
+
+  bool serialize(void *message, Payload *payload) override {
+    const sample &s = value(message);
+    Header header{{0, CDR_LE, 0, 0}, htole32(s.instance), htole32(s.length)};
+    if (payload->max_size < sizeof header + s.length)
+      return false;
+    memcpy(payload->data, &header, sizeof header);
+    memcpy(payload->data + sizeof header, s.data, s.length);
+    payload->length = sizeof header + s.length;
+    payload->encapsulation = CDR_LE;
+    return true;
+  }
+
+  // A damaged header yields an empty sample, which is then reported as corrupt.
+  bool deserialize(Payload *payload, void *message) override {
+    Header header{};
+    if (payload->length >= sizeof header)
+      memcpy(&header, payload->data, sizeof header);
+    auto &storage = static_cast<Message *>(message)->storage;
+    uint32_t length = le32toh(header.length);
+    storage.clear();
+    if (header.encapsulation[1] == CDR_LE && length <= payload->length - sizeof header)
+      storage.assign(payload->data + sizeof header, payload->data + sizeof header + length);
+    value(message) = {le32toh(header.instance), 0, storage.data(), uint32_t(storage.size())};
+    return true;
+  }
+
+  std::function<uint32_t()> getSerializedSizeProvider(void *message) override {
+    return [message] { return uint32_t(sizeof(Header) + value(message).length); };
+  }
+
+  // A key of up to 16 bytes is its own hash, big-endian.
+  bool getKey(void *message, eprosima::fastrtps::rtps::InstanceHandle_t *handle, bool) override {
+    for (int i = 0; i < 16; i++)
+      handle->value[i] = i < 4 ? value(message).instance >> (24 - 8 * i) : 0;
+    return m_isGetKeyDefined;
+  }
+
+  void *createData() override { return new Message; }
+  void deleteData(void *message) override { delete static_cast<Message *>(message); }
+};

@@ -1,0 +1,92 @@
+#include <stdarg.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <unistd.h>
+
+#include "peer.h"
+
+static const char usage[] =
+    "usage: peer [NODE OPTION]... {--pub|--sub NAME [TOPIC OPTION]...}...\n"
+    "node:  --id N --domain N --ipv6 --address IP --peer IP --multicast\n"
+    "       --max-message BYTES --flow-limit BITS_PER_SECOND --xml CYCLONE_CONFIG\n"
+    "topic: --size BYTES --hz N --reliable --depth N --keep-all --transient-local\n"
+    "       --keys N --related --reply TOPIC\n"
+    "stdin: write TOPIC COUNT | warm TOPIC | dispose TOPIC KEY | acked TOPIC MS | stop TOPIC\n"
+    "TOPIC is a position among the --pub and --sub options, from 0.";
+
+void die(const char *format, ...) {
+  va_list args;
+  va_start(args, format);
+  vfprintf(stderr, format, args);
+  va_end(args);
+  fputc('\n', stderr);
+  _exit(1);
+}
+
+static const char *text(char ***arg) {
+  if (!(*arg)[1])
+    die("%s needs a value", **arg);
+  return *++*arg;
+}
+
+static double number(char ***arg) {
+  char *end;
+  const char *value = text(arg);
+  double n = strtod(value, &end);
+  if (end == value || *end || n < 0)
+    die("%s: \"%s\" is not a number of 0 or more", (*arg)[-1], value);
+  return n;
+}
+
+#define IS(name) (!strcmp(**arg, name))
+
+static bool node_option(char ***arg, struct options *o) {
+  if IS("--id") o->id = number(arg);
+  else if IS("--domain") o->domain = number(arg);
+  else if IS("--ipv6") o->ipv6 = true;
+  else if IS("--address") o->address = text(arg);
+  else if IS("--multicast") o->multicast = true;
+  else if IS("--max-message") o->max_message = number(arg);
+  else if IS("--flow-limit") o->flow_limit = number(arg);
+  else if IS("--xml") o->xml = text(arg);
+  else if IS("--peer") {
+    if (o->peer_count == MAX_UNICAST_PEERS)
+      die("--peer: at most %d", MAX_UNICAST_PEERS);
+    o->peers[o->peer_count++] = text(arg);
+  } else if (IS("--pub") || IS("--sub")) {
+    struct topic *t = &o->topics[o->topic_count];
+    *t = (struct topic){.index = o->topic_count++, .writer = IS("--pub"), .depth = 1, .size = MIN_SIZE, .reply = -1};
+    t->name = text(arg);
+  } else return false;
+  return true;
+}
+
+static bool topic_option(char ***arg, struct topic *t) {
+  if IS("--size") t->size = number(arg);
+  else if IS("--hz") t->hz = number(arg);
+  else if IS("--reliable") t->reliable = true;
+  else if IS("--depth") t->depth = number(arg);
+  else if IS("--keep-all") t->keep_all = true;
+  else if IS("--transient-local") t->transient_local = true;
+  else if IS("--keys") t->keys = number(arg);
+  else if IS("--related") t->related = true;
+  else if IS("--reply") t->reply = number(arg);
+  else return false;
+  return true;
+}
+
+void parse_options(int argc, char **argv, struct options *o) {
+  *o = (struct options){.topics = calloc(argc, sizeof *o->topics)};
+  for (char **arg = argv + 1; *arg; arg++)
+    if (!node_option(&arg, o) && !(o->topic_count && topic_option(&arg, &o->topics[o->topic_count - 1])))
+      die("unexpected %s\n%s", *arg, usage);
+  if (!o->topic_count)
+    die("%s", usage);
+  for (struct topic *t = o->topics; t < o->topics + o->topic_count; t++) {
+    if (t->size < MIN_SIZE)
+      die("%s: the least size is %d", t->name, MIN_SIZE);
+    if (t->reply >= 0 && (t->reply >= o->topic_count || !o->topics[t->reply].writer))
+      die("%s: --reply must name a --pub topic", t->name);
+  }
+}
