@@ -56,3 +56,9 @@ func WriteJSON(w io.Writer, v any) error {
 }
 
 func unprintable(r rune) bool { return !strconv.IsPrint(r) }
+
+// Word reports whether s is one word that means nothing to a shell.
+func Word(s string) bool {
+	const plain = "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789_/.-"
+	return s != "" && s[0] != '-' && strings.Trim(s, plain) == ""
+}

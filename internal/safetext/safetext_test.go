@@ -50,3 +50,11 @@ func FuzzText(f *testing.F) {
 		}
 	})
 }
+
+func TestWord(t *testing.T) {
+	for s, want := range map[string]bool{"/camera/image_2": true, "": false, "-x": false, "a b": false, "a$b": false, "a\nb": false, "(unnamed)": false} {
+		if Word(s) != want {
+			t.Errorf("Word(%q) = %t", s, !want)
+		}
+	}
+}
