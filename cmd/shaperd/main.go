@@ -1,0 +1,58 @@
+// Shaperd shapes the DDS traffic that leaves a host. See "shaperd help".
+package main
+
+import (
+	"cmp"
+	"fmt"
+	"os"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/shaperd/shaperd/internal/control"
+	"github.com/shaperd/shaperd/internal/safetext"
+)
+
+func main() {
+	if err := newRootCommand().Execute(); err != nil {
+		fmt.Fprintln(os.Stderr, "shaperd:", safetext.Escape(strings.ReplaceAll(strings.TrimSpace(err.Error()), "\n", "; ")))
+		os.Exit(1)
+	}
+}
+
+func newRootCommand() *cobra.Command {
+	cobra.EnableCommandSorting = false
+	root := group(&cobra.Command{
+		Use:   "shaperd",
+		Short: "Shape the DDS and ROS 2 traffic that leaves this host",
+		Long: `shaperd takes the RTPS traffic of unmodified DDS and ROS 2 nodes on its way
+out, cuts it to size and paces it, so that a slow or lossy link carries fresh,
+complete samples.`,
+		Example: `  sudo shaperd run --interface wlan0
+  sudo shaperd top`,
+		Version:       buildVersion(),
+		SilenceErrors: true,
+		SilenceUsage:  true,
+	},
+		newStatusCommand(),
+		newTopCommand(),
+		newTriggerCommand(),
+		newReloadCommand(),
+		newControllerCommand(),
+		newPollCommand(),
+		newVersionCommand(),
+		newManCommand(),
+	)
+	root.SetVersionTemplate("shaperd {{.Version}}\n")
+	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
+		return fmt.Errorf("%w; see %s --help", err, cmd.CommandPath())
+	})
+	root.PersistentFlags().String("socket", "", "`PATH` of the control socket (default $SHAPERD_SOCKET, or "+control.DefaultSocket+")")
+	return root
+}
+
+func socketPath(cmd *cobra.Command) string {
+	return cmp.Or(cmd.Flag("socket").Value.String(), os.Getenv("SHAPERD_SOCKET"), control.DefaultSocket)
+}
+
+func client(cmd *cobra.Command) *control.Client { return control.NewClient(socketPath(cmd)) }

@@ -1,0 +1,61 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"os/signal"
+	"syscall"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/shaperd/shaperd/internal/safetext"
+	"github.com/shaperd/shaperd/internal/top"
+	"github.com/shaperd/shaperd/internal/view"
+)
+
+func newStatusCommand() *cobra.Command {
+	var asJSON bool
+	cmd := &cobra.Command{
+		Use:   "status",
+		Short: "Show links, destinations, topics and controllers",
+		Args:  exactly(0),
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			if asJSON {
+				raw, err := client(cmd).RawStatus(cmd.Context())
+				if err != nil {
+					return err
+				}
+				return safetext.WriteJSON(cmd.OutOrStdout(), raw)
+			}
+			s, err := client(cmd).Status(cmd.Context())
+			if err != nil {
+				return err
+			}
+			_, err = fmt.Fprint(cmd.OutOrStdout(), view.Status(s))
+			return err
+		},
+	}
+	cmd.Flags().BoolVar(&asJSON, "json", false, "print every field, as JSON")
+	return cmd
+}
+
+func newTopCommand() *cobra.Command {
+	var interval time.Duration
+	cmd := &cobra.Command{
+		Use:   "top",
+		Short: "Watch the traffic live",
+		Long:  "Watch links, topics, subscribers and controllers live. Press ? for the keys.",
+		Args:  exactly(0),
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			if interval < 100*time.Millisecond {
+				return errors.New("--interval must be 100ms or more")
+			}
+			ctx, stop := signal.NotifyContext(cmd.Context(), syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP)
+			defer stop()
+			return top.Run(ctx, socketPath(cmd), interval)
+		},
+	}
+	cmd.Flags().DurationVar(&interval, "interval", time.Second, "`TIME` between updates")
+	return cmd
+}
