@@ -41,7 +41,7 @@ func (a *account) release(at time.Duration) {
 		f := e.owner
 		a.waiting.remove(e)
 		a.released = max(a.released, f.head)
-		f.covered, f.turn = true, a.c.s.nextTurn()
+		f.covered, f.tokenTurn = true, a.c.s.nextTurn()
 		f.contend()
 	}
 	a.refresh()
@@ -60,7 +60,7 @@ func (a *account) refresh() {
 
 // tokenPlace returns the flow's place in its controller's order.
 func (f *Flow) tokenPlace() place {
-	p := place{turn: f.turn}
+	p := place{turn: f.tokenTurn}
 	switch f.account.c.params.Scheduling {
 	case EDF:
 		p.rank = f.deadline()

@@ -15,7 +15,7 @@ type load struct {
 	seed uint32
 }
 
-var loads = []string{"unlimited", "paced", "destination-rates", "buckets", "shared-bucket", "batches"}
+var loads = []string{"unlimited", "paced", "destination-rates", "divided-link", "buckets", "shared-bucket", "batches"}
 
 func newLoad(t tester, kind string, flows, dests int) *load {
 	link, own := bits(500*mbit), shaper.Rate{}
@@ -24,6 +24,8 @@ func newLoad(t tester, kind string, flows, dests int) *load {
 	case "unlimited":
 		link = own
 	case "destination-rates":
+		own = bits(4 * mbit)
+	case "divided-link": // the smaller load has faster destinations, which wait less often
 		own = bits(400 * mbit / int64(dests))
 	case "buckets":
 		p = bucket(20, 10, 1, 10*ms)

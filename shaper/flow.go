@@ -40,12 +40,14 @@ type Flow struct {
 	opts    FlowOptions
 	index   int // in dest.flows
 
+	tokenTurn         uint64 // when it last had a token
 	inLane, inAccount entry[Flow]
 }
 
 // NewFlow adds an idle flow.
 func (s *Scheduler) NewFlow(d *Destination, o FlowOptions) *Flow {
 	f := &Flow{dest: d, index: len(d.flows), turn: s.nextTurn()}
+	f.tokenTurn = f.turn
 	f.inGroup.owner, f.inLane.owner, f.inAccount.owner = f, f, f
 	d.flows = append(d.flows, f)
 	f.bind(o)
@@ -120,17 +122,17 @@ func (f *Flow) Ready(now, head time.Duration) {
 	if f.closed || f.ready && f.head == head {
 		return
 	}
-	if f.ready && f.account == nil && !f.timed() {
-		f.head = head // which plays no part in its place
-		return
-	}
 	f.catchUp()
-	if f.head = head; f.ready {
-		f.file()
-	} else {
+	f.head = head
+	switch {
+	case !f.ready:
 		f.ready = true
 		f.dest.ready++
 		f.enqueue()
+	case f.took > 0: // it is filed when the packet closes
+		return
+	default:
+		f.file()
 	}
 	f.refreshBucket()
 }

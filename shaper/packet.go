@@ -96,7 +96,9 @@ func (f *Flow) charge(bytes int64) {
 	if !f.timed() {
 		f.used += bytes
 	}
-	f.turn = f.dest.s.nextTurn()
+	if f.turn = f.dest.s.nextTurn(); f.account != nil && !f.account.c.params.batched() {
+		f.tokenTurn = f.turn
+	}
 }
 
 // closePacket puts the flows of the open packet, sent or abandoned, back in their places.
