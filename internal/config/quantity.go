@@ -127,10 +127,8 @@ func parseTokenSize(s string) (int64, error) { return parseSize(s, MinBytesPerTo
 // FormatSize spells a number of bytes exactly, as a config does.
 func FormatSize(n int64) string {
 	for i, unit := range []string{"GiB", "MiB", "KiB"} {
-		if scale := int64(1) << (30 - 10*i); n > scale || n == scale && i < 2 {
-			if n%scale == 0 {
-				return strconv.FormatInt(n/scale, 10) + unit
-			}
+		if scale := int64(1) << (30 - 10*i); n > 1024 && n%scale == 0 {
+			return strconv.FormatInt(n/scale, 10) + unit
 		}
 	}
 	return strconv.FormatInt(n, 10)

@@ -86,3 +86,12 @@ func formatRate(n float64) string {
 	}
 	return decimal(n) + "bit"
 }
+
+// DescribeRate spells a rate in bit/s to four figures, as in "209.7 Mbit/s".
+func DescribeRate(n float64) string {
+	units := []string{"bit/s", "kbit/s", "Mbit/s", "Gbit/s", "Tbit/s"}
+	for ; n >= 999.95 && len(units) > 1; n /= 1000 {
+		units = units[1:]
+	}
+	return fmt.Sprintf("%.4g %s", n, units[0])
+}

@@ -53,9 +53,8 @@ func (w *warnings) controller(c *Config, name string) {
 			name, p.BytesPerToken, f.PacketBytes, f.MTU, 100*float64(f.PacketBytes)/float64(p.BytesPerToken))
 	}
 	switch {
-	case !counted && p.BytesPerToken != shaper.Unlimited:
-		w.addf("controller %s: its tokens are unlimited, so its rate and burst are unlimited; set tokens_added_per_period and max_tokens", name)
 	case !counted:
+		w.addf("controller %s: its tokens are unlimited, so its burst is unlimited; set tokens_added_per_period and max_tokens", name)
 	case p.BytesPerToken == shaper.Unlimited:
 		w.addf("controller %s: one token releases all that is queued, so its rate and burst are unlimited; set bytes_per_token", name)
 	case p.Period == 0:
@@ -66,13 +65,13 @@ func (w *warnings) controller(c *Config, name string) {
 	if p.MaxTokens != shaper.Unlimited && p.TokensAdded > p.MaxTokens {
 		w.addf("controller %s: only %d of the %d tokens added each period fit in the bucket; raise max_tokens", name, p.MaxTokens, p.TokensAdded)
 	}
-	if !c.Uses(name) {
+	if !c.uses(name) {
 		w.addf("controller %s: no topic, destination or relay names it, so it shapes nothing", name)
 	}
 }
 
-// Uses reports whether some rule or relay names the controller.
-func (c *Config) Uses(controller string) bool {
+// uses reports whether some rule or relay names the controller.
+func (c *Config) uses(controller string) bool {
 	return slices.ContainsFunc(c.Topics, func(t Topic) bool { return t.Controller == controller }) ||
 		slices.ContainsFunc(c.Destinations, func(d Destination) bool { return d.Controller == controller }) ||
 		slices.ContainsFunc(c.Relays, func(r Relay) bool { return r.Controller == controller })
