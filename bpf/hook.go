@@ -21,8 +21,6 @@ import (
 
 // HookOptions ties the hooks to the daemon that loads them.
 type HookOptions struct {
-	// Device is the index of the TUN device that diverted packets go to.
-	Device int
 	// Cookies are the SO_COOKIE values of the sockets whose packets go by.
 	Cookies [2]uint64
 	// Observe makes DivertOut copy packets and let the originals go on.
@@ -70,12 +68,15 @@ func LoadHooks(o HookOptions) (*Hooks, error) {
 		return nil, fmt.Errorf("map the tc programs' state: %w", err)
 	}
 	h.state = (*hookState)(unsafe.Pointer(&h.page[0]))
-	*h.state = hookState{Device: uint32(o.Device), Cookies: o.Cookies, Seed: rand.Uint64()}
+	*h.state = hookState{Cookies: o.Cookies, Seed: rand.Uint64()}
 	if o.Observe {
 		h.state.Observe = 1
 	}
 	return h, nil
 }
+
+// SetDevice gives the index of the TUN device that diverted packets go to.
+func (h *Hooks) SetDevice(index int) { atomic.StoreUint32(&h.state.Device, uint32(index)) }
 
 // SetLinkHeader gives the size of the interface's link header: 14 or 0.
 func (h *Hooks) SetLinkHeader(bytes int) { atomic.StoreUint32(&h.state.LinkHeader, uint32(bytes)) }
