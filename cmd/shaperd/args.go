@@ -2,11 +2,14 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"net"
+	"strconv"
 	"time"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 
 	"github.com/shaperd/shaperd/internal/safetext"
 	"github.com/shaperd/shaperd/internal/status"
@@ -28,6 +31,15 @@ func group(cmd *cobra.Command, children ...*cobra.Command) *cobra.Command {
 		return fmt.Errorf("unknown command %q; see %s --help", args[0], cmd.CommandPath())
 	}
 	return cmd
+}
+
+func explainFlag(cmd *cobra.Command, err error) error {
+	if unknown, ok := errors.AsType[*pflag.NotExistError](err); ok {
+		if _, notNumber := strconv.Atoi(unknown.GetSpecifiedShortnames()); notNumber == nil {
+			return fmt.Errorf("a negative number makes no sense here; usage: %s", cmd.UseLine())
+		}
+	}
+	return fmt.Errorf("%w; see %s --help", err, cmd.CommandPath())
 }
 
 // between accepts from least to most arguments, and otherwise shows which.

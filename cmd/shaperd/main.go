@@ -40,13 +40,17 @@ complete samples.`,
 		newReloadCommand(),
 		newControllerCommand(),
 		newPollCommand(),
+		newCheckCommand(),
+		newImportCommand(),
 		newVersionCommand(),
 		newManCommand(),
 	)
 	root.SetVersionTemplate("shaperd {{.Version}}\n")
-	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
-		return fmt.Errorf("%w; see %s --help", err, cmd.CommandPath())
-	})
+	root.SetFlagErrorFunc(explainFlag)
+	root.InitDefaultCompletionCmd()
+	if completion, _, err := root.Find([]string{"completion"}); err == nil {
+		group(completion)
+	}
 	root.PersistentFlags().String("socket", "", "`PATH` of the control socket (default $SHAPERD_SOCKET, or "+control.DefaultSocket+")")
 	return root
 }

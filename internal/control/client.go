@@ -2,6 +2,7 @@ package control
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -11,6 +12,7 @@ import (
 	"net"
 	"net/http"
 	"net/url"
+	"strings"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -79,7 +81,10 @@ func (c *Client) SetController(ctx context.Context, name string, params map[stri
 	return call[status.Controller](ctx, c, answerTimeout, http.MethodPatch, controllerPath(name), body)
 }
 
-func controllerPath(name string) string { return "controllers/" + url.PathEscape(name) }
+// controllerPath keeps an empty name, or dots, from leading to another route.
+func controllerPath(name string) string {
+	return "controllers/" + strings.ReplaceAll(url.PathEscape(cmp.Or(name, " ")), ".", "%2E")
+}
 
 func call[T any](ctx context.Context, c *Client, timeout time.Duration, method, path string, body []byte) (answer T, err error) {
 	// Outlast the daemon's own timeout, whose answer says more.

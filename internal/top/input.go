@@ -62,6 +62,7 @@ func (m *model) press(k key) request {
 		m.filter = ""
 	default:
 		if len(rows) > 0 {
+			p.moveTo(p.cursor, rows)
 			return m.act(k, rows[p.cursor])
 		}
 	}

@@ -31,7 +31,7 @@ type pane struct {
 	sortBy   int // an index of its columns; one past the last is the name
 	reversed bool
 	open     map[string]bool // the rows whose children show
-	selected string          // a row's id, so that the cursor follows it
+	selected string          // the id of the row that the cursor follows; empty while it rests at the top
 	cursor   int
 	scroll   int
 }
@@ -103,7 +103,9 @@ func (m *model) visible() (rows []*row) {
 	if i := slices.IndexFunc(rows, func(r *row) bool { return r.id == p.selected }); i >= 0 {
 		p.cursor = i
 	}
-	p.moveTo(p.cursor, rows)
+	if p.selected != "" {
+		p.moveTo(p.cursor, rows)
+	}
 	return rows
 }
 

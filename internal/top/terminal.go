@@ -13,7 +13,7 @@ import (
 // finds a character wider than we do.
 const (
 	enterScreen = "\x1b[?1049h\x1b[?25l\x1b[?7l"
-	leaveScreen = "\x1b[?7h\x1b[?25h\x1b[?1049l"
+	leaveScreen = "\x1b[H\x1b[J\x1b[?7h\x1b[?25h\x1b[?1049l" // erased first, or a resized tmux keeps scraps
 )
 
 // A terminal is driven directly. Bubble Tea would serve, but linking it makes
