@@ -172,7 +172,7 @@ func TestOversizeMessagePaysForItsSize(t *testing.T) {
 		s, c, f := single(t, bucket(2, added, 0, time.Second))
 		f.push(1, 9*1024+1).push(1, 100)
 		want(t, "ten tokens' worth from a bucket of two", s.run(0), 1)
-		want(t, "tokens in debt", c.Tokens(0, nil), 2) // only this destination owes
+		want(t, "tokens of other destinations", c.Tokens(0, nil), 2)
 		want(t, "wake", s.Wake(0), 5*time.Second)
 		want(t, "after the debt", s.run(5*time.Second), 1)
 	}
@@ -193,4 +193,22 @@ func TestNextCostsNothingUntilSent(t *testing.T) {
 	s.Next(0).Idle(0)
 	want(t, "next", s.Next(0), nil)
 	want(t, "packets", f.push(2, 100).sim.run(0), 1)
+}
+
+// The table in docs/flow-controllers.md.
+func TestWorkedLeak(t *testing.T) {
+	s := newSim(t, shaper.Rate{})
+	c, d := s.controller(bucket(12, 10, 4, time.Second)), s.dest()
+	f := s.under(c, d)
+	row := func(wait time.Duration, sent int, left int64) {
+		t.Helper()
+		want(t, "sent", s.run(wait), sent)
+		want(t, "left", c.Tokens(s.now, d), left)
+	}
+	row(0, 0, 6)
+	row(1500*ms, 0, 8)
+	f.push(23, 1024)
+	row(0, 8, 0)
+	row(500*ms, 10, 0)
+	row(time.Second, 5, 1)
 }

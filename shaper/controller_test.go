@@ -224,3 +224,14 @@ func TestUnreleasedFlowIsNoCompanion(t *testing.T) {
 	want(t, "opener", s.Next(0).Tag(), 0)
 	want(t, "companion", s.Companion(0), nil)
 }
+
+func TestClosedFlowStaysClosed(t *testing.T) {
+	s := newSim(t, bits(8000))
+	d := s.dest()
+	f := s.plain(d).push(1, 100)
+	d.Close(0)
+	f.Close(0)
+	f.Set(0, shaper.FlowOptions{Priority: 1})
+	f.Ready(0, 0)
+	want(t, "wake", s.Wake(0), shaper.Never)
+}

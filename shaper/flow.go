@@ -23,25 +23,29 @@ type FlowOptions struct {
 
 // A Flow stands for one of the caller's queues: one sender's samples for one destination.
 type Flow struct {
+	// What every packet touches comes first, in 128 bytes: with thousands of
+	// flows, cache misses are most of a packet's cost.
 	inGroup entry[Flow]
 	used    int64  // bytes, on its group's clock
-	turn    uint64 // when it was last served
+	turn    uint64 // when it last sent
 	head    time.Duration
-	took    int64 // bytes in the open packet
+	budget  time.Duration // 0 for none
+	tag     int
+	took    int32 // bytes in the open packet
 	ready   bool
 	covered bool // by a batch token
 	offered bool // a place in the open packet
 	closed  bool
-
 	dest    *Destination
 	group   *group
 	account *account // nil with no controller
 	lane    *lane
-	opts    FlowOptions
-	index   int // in dest.flows
 
-	tokenTurn         uint64 // when it last had a token
-	inLane, inAccount entry[Flow]
+	inLane    entry[Flow]
+	inAccount entry[Flow]
+	tokenTurn uint64 // when it last had a token
+	opts      FlowOptions
+	index     int // in dest.flows
 }
 
 // NewFlow adds an idle flow.
@@ -57,7 +61,10 @@ func (s *Scheduler) NewFlow(d *Destination, o FlowOptions) *Flow {
 // bind joins what the options name, and then quits what the flow had joined before.
 func (f *Flow) bind(o FlowOptions) {
 	d, oldGroup, oldLane := f.dest, f.group, f.lane
-	f.opts, f.account = o, nil
+	f.opts, f.tag, f.budget, f.account = o, o.Tag, max(0, o.LatencyBudget), nil
+	if o.Urgent {
+		f.budget = 0
+	}
 	if c := o.controller(); c != nil {
 		f.account = c.open(d)
 	}
@@ -98,7 +105,7 @@ func (f *Flow) Set(now time.Duration, o FlowOptions) {
 }
 
 // Tag returns the Tag of the flow's options.
-func (f *Flow) Tag() int { return f.opts.Tag }
+func (f *Flow) Tag() int { return f.tag }
 
 // Close removes the flow. Later calls on it do nothing.
 func (f *Flow) Close(now time.Duration) {
@@ -161,6 +168,6 @@ func (f *Flow) Released() time.Duration {
 	return Never
 }
 
-func (f *Flow) timed() bool { return f.opts.LatencyBudget > 0 && !f.opts.Urgent }
+func (f *Flow) timed() bool { return f.budget > 0 }
 
-func (f *Flow) deadline() int64 { return int64(satAdd(f.head, max(0, f.opts.LatencyBudget))) }
+func (f *Flow) deadline() int64 { return int64(satAdd(f.head, f.budget)) }

@@ -137,3 +137,10 @@ func TestNothingWaitingNeedsNoWakeUp(t *testing.T) {
 	f.Idle(s.now)
 	want(t, "wake", s.Wake(s.now), shaper.Never)
 }
+
+func TestSentWithNoOpenPacketChargesTheLink(t *testing.T) {
+	s := newSim(t, bits(8000))
+	s.Sent(0, shaper.Cost{WireBytes: 1000})
+	s.plain(s.dest()).push(1, 100)
+	want(t, "wake", s.Wake(0), time.Second)
+}

@@ -47,7 +47,7 @@ func (s *Scheduler) Companion(now time.Duration) *Flow {
 // open packet. Follow it with Ready or Idle.
 func (f *Flow) Took(bytes int) {
 	if p := &f.dest.s.packet; f == p.opener || f.offered {
-		f.took += clampSize(bytes)
+		f.took = int32(min(int64(f.took)+clampSize(bytes), hugePacket))
 		p.filled = true
 	}
 }
@@ -65,9 +65,9 @@ func (s *Scheduler) Sent(now time.Duration, c Cost) {
 	d, g := f.dest, f.group
 	if d.pacer.limited() {
 		d.pacer.spend(now, size)
-		d.urgency.record(f.opts.Urgent, d.data() != nil, size, urgentWeight)
+		d.urgency.record(g.level.urgent, d.data() != nil, size, urgentWeight)
 	}
-	s.urgency.record(f.opts.Urgent, !s.levels.empty(), size, urgentWeight)
+	s.urgency.record(g.level.urgent, !s.levels.empty(), size, urgentWeight)
 	g.budgeted.record(f.timed(), !g.fair.empty(), size, budgetWeight)
 	g.used, g.lastSize, g.turn = g.used+size, size, s.nextTurn()
 
@@ -78,12 +78,12 @@ func (s *Scheduler) Sent(now time.Duration, c Cost) {
 	f.catchUp()
 	own := size
 	for _, companion := range s.packet.companions {
-		own -= companion.took
+		own -= int64(companion.took)
 	}
-	f.charge(max(own, f.took, 1))
+	f.charge(max(own, int64(f.took), 1))
 	for _, companion := range s.packet.companions {
 		if companion.took > 0 {
-			companion.charge(companion.took)
+			companion.charge(int64(companion.took))
 		}
 	}
 	s.closePacket()
@@ -120,9 +120,14 @@ func (s *Scheduler) closePacket() {
 }
 
 func (f *Flow) alight() {
+	leftLane := f.offered
 	f.offered, f.took = false, 0
-	if f.ready {
+	switch {
+	case !f.ready:
+	case leftLane || f.account != nil:
 		f.file()
+	default:
+		f.group.enter(f)
 	}
 }
 
