@@ -67,6 +67,9 @@ func (t *Table) announce(said statement, p *participant, info rtps.Endpoint, wri
 	p.quota.nameBytes += e.nameBytes()
 	t.graves.remove(info.GUID)
 	t.version.Add(1)
+	if t.watch != nil {
+		t.watch(info, writer)
+	}
 }
 
 // withdraw disposes an endpoint, whose announcement may be yet to come.

@@ -84,24 +84,28 @@ func (t *Table) learnData(at sighting, sender *participant, h *history, s rtps.S
 	switch {
 	case d.SampleSize > MaxSampleBytes:
 		t.refused.Add(1)
-	case d.FragmentSize != 0:
-		whole, result := t.partials.add(at.now, sampleKey{rtps.GUID{Prefix: s.Source.Prefix, Entity: d.Writer}, d.Seq}, &d)
-		if result == noRoom {
-			t.refused.Add(1)
-		}
-		if result != finished {
-			h.stir()
-			return
-		}
-		t.learnSample(at, sender, &whole)
-	default:
+	case d.Sealed():
+	case d.FragmentSize == 0 || t.reassemble(at.now, h, rtps.GUID{Prefix: s.Source.Prefix, Entity: d.Writer}, &d):
 		t.learnSample(at, sender, &d)
+	default:
+		return
 	}
 	// A sample that was of no use is not worth asking for again either.
 	if h != nil {
 		h.add(d.Seq, d.Seq+1)
 		t.dropUnconfirmed(t.participants[s.Source.Prefix])
 	}
+}
+
+// reassemble takes a fragment, and reports whether d has become the whole sample.
+func (t *Table) reassemble(now time.Duration, h *history, writer rtps.GUID, d *rtps.Data) bool {
+	result := t.partials.add(now, sampleKey{writer, d.Seq}, d)
+	if result == noRoom {
+		t.refused.Add(1)
+	} else if result == advanced && h != nil {
+		h.news++
+	}
+	return result == finished
 }
 
 func (t *Table) learnSample(at sighting, sender *participant, d *rtps.Data) {

@@ -4,12 +4,15 @@ import (
 	"bytes"
 	"time"
 
+	"github.com/shaperd/shaperd/fragment"
 	"github.com/shaperd/shaperd/rtps"
 )
 
+// The bounds on announcements that have arrived in part.
 const (
-	maxPartialBytes = 4 << 20 // of all announcements that have arrived in part
-	pieceOverhead   = 128     // charged for each fragment, so that small ones are bounded too
+	maxPartials     = 1024
+	maxPartialBytes = 4 << 20
+	maxInlineQoS    = 256 // enough for a key hash and a status
 	partialLife     = 5 * time.Second
 )
 
@@ -18,83 +21,61 @@ type sampleKey struct {
 	seq    int64
 }
 
-// A partial is a fragmented announcement. It holds only what has arrived.
+// A partial is a fragmented announcement.
 type partial struct {
-	head   rtps.Data // without a payload
-	pieces map[int64][]byte
-	cost   int
-	heard  time.Duration
+	fragment.Sample
+	cut   fragment.Cut
+	qos   rtps.Params
+	heard time.Duration
 }
 
 // partials reassembles announcements. The zero value is empty.
 type partials struct {
 	samples map[sampleKey]*partial
-	cost    int
+	pool    fragment.Pool
 }
 
 type progress int
 
 const (
-	unfinished progress = iota
+	noRoom progress = iota
+	repeated
+	advanced
 	finished
-	noRoom
 )
 
-// add takes a DATA_FRAG and, if that finishes its sample, returns the whole.
-func (ps *partials) add(now time.Duration, key sampleKey, d *rtps.Data) (rtps.Data, progress) {
-	if d.Sealed() {
-		return rtps.Data{}, finished
-	}
+// add takes a DATA_FRAG and, if that finishes its sample, makes it the whole.
+func (ps *partials) add(now time.Duration, key sampleKey, d *rtps.Data) progress {
 	p := ps.samples[key]
-	if p != nil && (p.head.FragmentSize != d.FragmentSize || p.head.SampleSize != d.SampleSize) {
+	if p != nil && p.cut.SampleSize != int64(d.SampleSize) {
 		ps.remove(key)
 		p = nil
 	}
-	if ps.cost+len(d.Payload)+len(d.InlineQoS.Bytes)+int(d.Fragments)*pieceOverhead > maxPartialBytes {
-		return rtps.Data{}, noRoom
+	if ps.pool.Used() > maxPartialBytes || p == nil && len(ps.samples) >= maxPartials {
+		return noRoom
 	}
 	if p == nil {
-		p = &partial{pieces: map[int64][]byte{}}
-		p.head = rtps.Data{Writer: d.Writer, Seq: d.Seq, Key: d.Key, FragmentSize: d.FragmentSize, SampleSize: d.SampleSize}
 		if ps.samples == nil {
 			ps.samples = map[sampleKey]*partial{}
 		}
+		p = &partial{}
 		ps.samples[key] = p
 	}
-	ps.cost -= p.cost
-	p.take(now, d)
-	ps.cost += p.cost
-	if int64(len(p.pieces)) < p.count() {
-		return rtps.Data{}, unfinished
+	held := p.Held()
+	p.Add(&ps.pool, d.Offset(), d.Payload)
+	p.cut = fragment.Cut{SampleSize: int64(d.SampleSize), FragmentSize: d.FragmentSize}
+	if n := len(d.InlineQoS.Bytes); n > 0 && n <= maxInlineQoS {
+		p.qos = rtps.Params{Bytes: bytes.Clone(d.InlineQoS.Bytes), BigEndian: d.InlineQoS.BigEndian}
 	}
+	switch p.heard = now; {
+	case p.Held() == held:
+		return repeated
+	case !p.Has(0, p.cut.SampleSize):
+		return advanced
+	}
+	d.FragmentSize, d.InlineQoS, d.Payload = 0, p.qos, p.Append(nil, 0, p.cut.SampleSize)
 	ps.remove(key)
-	whole := p.head
-	whole.FragmentSize, whole.Payload = 0, make([]byte, 0, whole.SampleSize)
-	for n := range p.count() {
-		whole.Payload = append(whole.Payload, p.pieces[n+1]...)
-	}
-	return whole, finished
-}
-
-func (p *partial) take(now time.Duration, d *rtps.Data) {
-	p.heard = now
-	if len(p.head.InlineQoS.Bytes) == 0 {
-		p.head.InlineQoS = rtps.Params{Bytes: bytes.Clone(d.InlineQoS.Bytes), BigEndian: d.InlineQoS.BigEndian}
-		p.cost += len(d.InlineQoS.Bytes)
-	}
-	for n, rest := int64(d.FirstFragment), d.Payload; len(rest) > 0 && n < int64(d.FirstFragment)+int64(d.Fragments); n++ {
-		size := int(min(int64(d.FragmentSize), int64(d.SampleSize)-(n-1)*int64(d.FragmentSize)))
-		if p.pieces[n] == nil {
-			p.pieces[n] = bytes.Clone(rest[:size])
-			p.cost += size + pieceOverhead
-		}
-		rest = rest[size:]
-	}
-}
-
-func (p *partial) count() int64 {
-	size := int64(p.head.FragmentSize)
-	return (int64(p.head.SampleSize) + size - 1) / size
+	return finished
 }
 
 // missing returns the lowest fragments still to come, if the sample has begun.
@@ -103,19 +84,22 @@ func (ps *partials) missing(key sampleKey) (set rtps.Set, begun bool) {
 	if p == nil {
 		return set, false
 	}
-	for set.Base = 1; p.pieces[set.Base] != nil; {
-		set.Base++
-	}
-	for n := set.Base; n <= min(p.count(), set.Base+rtps.MaxSetBits-1); n++ {
-		if p.pieces[n] == nil {
-			set.Add(n)
+	for n := int64(1); n < p.cut.All().To; n++ {
+		if p.Has(p.cut.Bytes(fragment.Range{From: n, To: n + 1})) {
+			continue
+		}
+		if set.Len == 0 {
+			set.Base = n
+		}
+		if !set.Add(n) {
+			break
 		}
 	}
 	return set, true
 }
 
 func (ps *partials) remove(key sampleKey) {
-	ps.cost -= ps.samples[key].cost
+	ps.samples[key].Release(&ps.pool)
 	delete(ps.samples, key)
 }
 
@@ -125,4 +109,5 @@ func (ps *partials) expire(now time.Duration) {
 			ps.remove(key)
 		}
 	}
+	ps.pool.Trim()
 }

@@ -55,10 +55,10 @@ func (r *round) plan(now time.Duration) {
 		for _, port := range ports {
 			domain, offset, mapped := splitPort(port)
 			if addr.IsMulticast() {
-				// Data goes to the port after that of discovery.
-				if mapped && offset <= 1 {
-					add(mappedPort(domain, 0), true)
+				if mapped && offset == 1 {
+					port-- // from that for data to that for discovery
 				}
+				add(port, true)
 				continue
 			}
 			add(port, slices.Contains(v.ports, port))

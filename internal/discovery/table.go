@@ -44,6 +44,7 @@ type Endpoint struct {
 type Table struct {
 	version, refused atomic.Uint64
 	wake             chan struct{} // tells Ask of a new want
+	watch            func(e rtps.Endpoint, writer bool)
 
 	mu           sync.RWMutex
 	participants map[rtps.Prefix]*participant
@@ -69,6 +70,14 @@ func NewTable() *Table {
 		hosts:        map[netip.Addr]*host{},
 		wants:        map[wantKey]*want{},
 	}
+}
+
+// NewWatchedTable returns an empty table that tells watch of each endpoint that
+// appears or changes. The table is locked meanwhile.
+func NewWatchedTable(watch func(e rtps.Endpoint, writer bool)) *Table {
+	t := NewTable()
+	t.watch = watch
+	return t
 }
 
 // Version moves when an endpoint appears, changes or goes.
