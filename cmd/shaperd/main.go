@@ -42,6 +42,7 @@ complete samples.`,
 		newPollCommand(),
 		newCheckCommand(),
 		newImportCommand(),
+		newCleanCommand(),
 		newVersionCommand(),
 		newManCommand(),
 	)

@@ -131,7 +131,7 @@ func TestClientCommands(t *testing.T) {
 
 func TestManualAndCompletion(t *testing.T) {
 	sh := newShell(t)
-	page := sh.ok("man", ".TH SHAPERD 8")
+	page := sh.ok("man", ".TH SHAPERD 1")
 	for _, want := range []string{".SS shaperd poll set TOPIC N", `.B \-\-socket PATH`} {
 		if !strings.Contains(page, want) {
 			t.Errorf("the manual lacks %q", want)

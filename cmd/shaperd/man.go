@@ -42,7 +42,7 @@ func newManCommand() *cobra.Command {
 		Args:   exactly(0),
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			root := cmd.Root()
-			_, err := fmt.Fprintf(cmd.OutOrStdout(), `.TH SHAPERD 8 "" "shaperd %s" "System Administration"
+			_, err := fmt.Fprintf(cmd.OutOrStdout(), `.TH SHAPERD 1 "" "shaperd %s" "User Commands"
 .nh
 .ad l
 .SH NAME

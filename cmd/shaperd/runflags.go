@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"regexp"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -68,7 +69,10 @@ func (f *configFlags) fromFlags(cmd *cobra.Command) (*config.Config, error) {
 		return nil, errors.New("say what to shape: --interface NAME, or --config FILE")
 	}
 	var entries []map[string]string
-	for _, name := range f.interfaces {
+	for i, name := range f.interfaces {
+		if slices.Contains(f.interfaces[:i], name) {
+			return nil, fmt.Errorf("--interface %s is given twice", name)
+		}
 		entry := map[string]string{"name": name, "probe": fmt.Sprint(!f.noProbe)}
 		for _, flag := range interfaceFlags {
 			if given := cmd.Flag(flag.name); given.Changed {

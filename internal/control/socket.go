@@ -72,6 +72,11 @@ func (s *Socket) reserve() (err error) {
 	if err := os.MkdirAll(dir, 0o755); err != nil {
 		return err
 	}
+	if s.madeDir { // the umask must not shut the group out
+		if err := os.Chmod(dir, 0o755); err != nil {
+			return err
+		}
+	}
 	if err := removeStale(s.current); err != nil {
 		return err
 	}
