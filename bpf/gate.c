@@ -40,7 +40,9 @@ enum {
 	HEARTBEAT_FRAG = 0x13,
 	DATA = 0x15,
 	DATA_FRAG = 0x16,
+	STATISTICS = 0x80, // from other vendors it is something else
 };
+enum { HEARTBEAT_FRAG_SIZE = 28, STATISTICS_SIZE = 60 };
 
 // Addresses are IPv6 or IPv4-mapped. On a UDP socket dest is zero.
 struct key {
@@ -63,6 +65,7 @@ struct train {
 	__u32 next; // the fragment that is due
 	__u32 hole_end, length;
 	__u32 writer; // entity id, as on the wire
+	__u32 vendor, pad;
 };
 
 struct dropped {
@@ -129,11 +132,6 @@ struct frag_fields {
 	__u32 first;
 	__u16 count, size;
 	__u32 sample_size;
-};
-
-struct heartbeat_frag {
-	struct sub_header header;
-	__u32 reader, writer, rest[4];
 };
 
 // load reads from the IP payload, and never past it.
@@ -222,20 +220,27 @@ static __always_inline bool parse_ip(struct __sk_buff *skb, struct packet *p)
 	return p->start + p->size <= skb->len;
 }
 
-// ends_in_heartbeat_frag reports whether the packet holds, from at on, one
-// HEARTBEAT_FRAG of the writer and nothing else.
-static __always_inline bool ends_in_heartbeat_frag(struct __sk_buff *skb, const struct packet *p, __u32 at, __u32 writer)
+// ends_in_trailer reports whether the datagram holds, from at on, only one
+// submessage that the daemon would discard: a HEARTBEAT_FRAG of the writer, or
+// the statistics that Fast DDS appends to every message.
+static __always_inline bool ends_in_trailer(struct __sk_buff *skb, const struct packet *p, __u32 at, __u32 writer, __u32 vendor)
 {
-	struct heartbeat_frag h;
-	if (p->more || at + sizeof(h) != p->size || !load(skb, p, at, &h, sizeof(h)))
+	struct {
+		struct sub_header header;
+		__u32 reader, writer;
+	} t;
+	if (p->more || !load(skb, p, at, &t, sizeof(t)))
 		return false;
-	__u32 length = get16(h.header.flags, h.header.length);
-	return h.header.kind == HEARTBEAT_FRAG && h.writer == writer &&
-	       (length == 0 || length == sizeof(h) - sizeof(h.header));
+	__u32 size = p->size - at, body = get16(t.header.flags, t.header.length);
+	if (body && body + 4 != size)
+		return false;
+	if (t.header.kind == STATISTICS)
+		return size == STATISTICS_SIZE && vendor == VENDOR_FAST_DDS;
+	return t.header.kind == HEARTBEAT_FRAG && size == HEARTBEAT_FRAG_SIZE && t.writer == writer;
 }
 
 // find_candidate finds the one submessage that could be cut: a DATA or
-// DATA_FRAG that reaches the packet's end, or is a HEARTBEAT_FRAG short of it.
+// DATA_FRAG that reaches the packet's end, or is a trailer short of it.
 static __always_inline bool find_candidate(struct __sk_buff *skb, const struct packet *p, __u32 length, struct candidate *c)
 {
 	c->end = UDP_HEADER + RTPS_HEADER;
@@ -253,7 +258,7 @@ static __always_inline bool find_candidate(struct __sk_buff *skb, const struct p
 		switch (kind) {
 		case DATA:
 		case DATA_FRAG:
-			if (c->end >= p->size || c->end + sizeof(struct heartbeat_frag) == p->size)
+			if (c->end >= p->size || c->end + HEARTBEAT_FRAG_SIZE == p->size || c->end + STATISTICS_SIZE == p->size)
 				return true;
 			// fall through
 		case ACKNACK:
@@ -388,7 +393,7 @@ static __always_inline int first_packet(struct __sk_buff *skb, const struct pack
 	if (!find_candidate(skb, p, length, &c))
 		return KEEP;
 	__u32 cut = find_cut(skb, p, &c, &writer, &later);
-	if (!cut || (c.end < p->size && !ends_in_heartbeat_frag(skb, p, c.end, writer)))
+	if (!cut || (c.end < p->size && !ends_in_trailer(skb, p, c.end, writer, vendor)))
 		return KEEP;
 	// What follows the hole may be out of sight. These two vendors put no
 	// checksum of the message there.
@@ -397,7 +402,7 @@ static __always_inline int first_packet(struct __sk_buff *skb, const struct pack
 		return KEEP;
 
 	if (p->more) {
-		struct train t = {bpf_ktime_get_ns() + TRAIN_NS, p->size, c.end, length, writer};
+		struct train t = {bpf_ktime_get_ns() + TRAIN_NS, p->size, c.end, length, writer, vendor};
 		if (bpf_map_update_elem(&gate_trains, &p->ip, &t, BPF_ANY))
 			return KEEP;
 	}
@@ -426,7 +431,7 @@ static __always_inline int later_packet(struct __sk_buff *skb, const struct pack
 		return KEEP;
 	if (end <= t.hole_end)
 		return DROP;
-	return p->offset <= t.hole_end && ends_in_heartbeat_frag(skb, p, t.hole_end - p->offset, t.writer) ? 0 : KEEP;
+	return p->offset < t.hole_end && ends_in_trailer(skb, p, t.hole_end - p->offset, t.writer, t.vendor) ? 0 : KEEP;
 }
 
 SEC("socket")

@@ -38,6 +38,8 @@ type gateTrain struct {
 	HoleEnd uint32
 	Length  uint32
 	Writer  uint32
+	Vendor  uint32
+	Pad     uint32
 }
 
 type gateTrainKey struct {
