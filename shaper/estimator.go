@@ -16,11 +16,12 @@ import "time"
 type Estimator struct {
 	options EstimatorOptions
 
-	total  mark // the counters as they now stand
-	marks  ring[mark]
-	probes prober
-	signal Signal
-	trips  trips
+	total    mark // the counters as they now stand
+	marks    ring[mark]
+	probes   prober
+	signal   Signal
+	trips    trips
+	sounding sounding
 	// askingSince is when data first went out after the last answer, or Never.
 	askingSince time.Duration
 
@@ -124,10 +125,7 @@ func (e *Estimator) Echo(sent, received time.Duration) {
 // Ack reports a round trip that includes a delay of the peer's choosing. It
 // is used while probes are not answered.
 func (e *Estimator) Ack(sent, received time.Duration) {
-	if e.signal == ProbeSignal && received-e.trips.back(0).received < time.Second {
-		return
-	}
-	if e.signal == ProbeSignal && !e.stalled(received) {
+	if e.signal == ProbeSignal && (received-e.trips.back(0).received < time.Second || !e.stalled(received)) {
 		return
 	}
 	if received < sent || e.signal == AckSignal && sent < e.trips.back(0).at+EstimatorTick {
@@ -163,6 +161,7 @@ func (e *Estimator) observe(s Signal, t trip) {
 func (e *Estimator) restart(s Signal) {
 	e.signal = s
 	e.trips.reset()
+	e.sounding = sounding{}
 	switch {
 	case s == NoSignal:
 		e.control = control{}

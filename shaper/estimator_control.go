@@ -22,20 +22,22 @@ type control struct {
 	calm     float64       // rounds spent rising
 	worst    time.Duration // the longest queue of this drain
 	cycle    cycle
-}
-
-// A cycle is one pulse and the lull after it.
-type cycle struct {
-	mark         // at its start
-	best float64 // the highest delivery rate seen during it
+	settled  time.Duration // when the last contest ended
+	wary     time.Duration // how long this one lasts at least, unless the queue goes
 }
 
 // target returns the queueing delay that counts as a queue.
 func (e *Estimator) target() time.Duration {
-	t := 5*time.Millisecond + 3*e.trips.jitter + e.trips.base/8
+	t := e.tolerance() + 3*time.Millisecond + min(e.trips.base/8, 15*time.Millisecond)
 	if e.signal == AckSignal {
 		t += 15 * time.Millisecond
 	}
+	return t
+}
+
+// tolerance returns how far round trips differ with no queue at all.
+func (e *Estimator) tolerance() time.Duration {
+	t := 2*time.Millisecond + 3*e.trips.jitter
 	if e.known > 0 {
 		t += time.Duration(1.5 * bulkPacket / e.known * float64(time.Second))
 	}
@@ -57,38 +59,46 @@ func (e *Estimator) learn() {
 	}
 	last, previous, from := e.trips.back(0), e.trips.back(1), e.trips.since(e.span())
 	queue, target := e.trips.queue(), e.target()
-	carried := perSecond(last.bytes-from.bytes, max(last.received-from.received, last.at-from.at))
+	carried := e.trips.carried(from)
 	e.best = max(carried, e.best*(1-min(1, (last.at-previous.at).Seconds()/4)))
+
+	e.sound(carried)
 
 	switch e.phase {
 	case unthrottled, rising:
-		if queue > target {
+		latest := last.rtt() - e.trips.base
+		switch {
+		case queue > target:
 			e.meetQueue(from)
-		} else if e.phase == rising && last.waits > previous.waits {
-			e.grow(last.at-previous.at, queue > target/2)
+		case latest > 2*target:
+			// The queue of a short burst may be gone before it counts as standing.
+			e.calm = min(e.calm, 1)
+			if e.phase == rising && e.capacity > 1.5*e.best {
+				e.capacity = min(e.capacity, max(e.delivery(from), e.capacity*3/4))
+				e.known = e.capacity
+			}
+		case e.phase == rising && last.waits > previous.waits && latest <= target && !e.sounding.open:
+			e.grow(last.at-previous.at, latest > target/2)
 		}
 	case draining:
 		e.worst = max(e.worst, queue)
 		switch {
 		case queue <= target/2:
-			// A new low means that the base itself had some queue in it.
-			if last.rtt() > e.trips.base || last.rtt() > previous.rtt()-EstimatorTick/20 {
-				e.rise(e.capacity)
+			// A link that only paused shows its rate as the queue empties.
+			if !e.trips.sinking() {
+				e.rise(max(e.capacity, min(e.delivery(from), e.known*0.9)))
 			}
 		case last.at-e.began > 2*e.worst+4*e.round()+200*time.Millisecond:
-			e.phase, e.began = contesting, e.total.at
-			e.capacity = max(e.capacity, e.known/2)
-			e.cycle = cycle{mark: e.total}
+			e.beginContest()
 		case queue > target:
-			e.capacity += (e.delivery(from) - e.capacity) / 2
+			// What a full queue dropped seems to have been delivered, so the
+			// estimate may rise only while the queue shrinks.
+			if rate := e.delivery(from); rate < e.capacity || from.at > e.began && from.rtt() > last.rtt()+target/4 {
+				e.capacity += (min(rate, 1.25*e.capacity) - e.capacity) / 2
+			}
 		}
 	case contesting:
-		e.cycle.best = max(e.cycle.best, carried)
-		watch := max(20*e.span(), 4*standing*e.trips.gap)
-		if base, flat := e.trips.flat(last.at-watch, target/2); flat && last.at-e.began > watch {
-			e.trips.base = base
-			e.rise(e.capacity)
-		}
+		e.contest()
 	}
 }
 
@@ -117,14 +127,19 @@ func (e *Estimator) least() float64 { return float64(e.options.Floor) / 8 }
 func (e *Estimator) meetQueue(from trip) {
 	last, queue := e.trips.back(0), e.trips.queue()
 	ours := perSecond(last.bytes-from.bytes, last.received-from.received) * queue.Seconds()
-	if ours < 2*bulkPacket && (e.phase == unthrottled || last.waits == from.waits) {
+	slight := ours < 2*bulkPacket || perSecond(last.bytes-from.bytes, last.at-from.at) < e.least()
+	if slight && (e.phase == unthrottled || last.waits == from.waits) {
 		return
 	}
 	rate := e.delivery(from)
 	if e.phase == rising {
 		rate = min(rate, e.capacity)
 	}
-	e.phase, e.began, e.worst, e.capacity = draining, e.total.at, queue, rate
+	e.drain(rate)
+}
+
+func (e *Estimator) drain(capacity float64) {
+	e.phase, e.began, e.worst, e.capacity = draining, e.total.at, e.trips.queue(), capacity
 }
 
 func (e *Estimator) rise(capacity float64) {
@@ -164,8 +179,14 @@ func (e *Estimator) steer(now time.Duration) {
 		queue := (last.rtt() - e.trips.base - (now - last.at)).Seconds() + float64(e.total.bytes-last.bytes)/e.capacity
 		within := max(100*time.Millisecond, 2*e.trips.gap).Seconds()
 		e.pace = e.capacity * min(max(1-queue/within, 1.0/8), 0.9)
+		if e.trips.sinking() {
+			e.pace = min(e.pace, e.capacity/2)
+		}
 	case contesting:
 		e.pace = e.pulse(now)
+	}
+	if now < e.sounding.until {
+		e.pace = e.least()
 	}
 	if e.stalled(now) {
 		if e.pace == 0 {
@@ -173,26 +194,4 @@ func (e *Estimator) steer(now time.Duration) {
 		}
 		e.pace = max(e.pace/16, e.least())
 	}
-}
-
-// pulse returns the pace beside someone else's queue: half of the estimate on
-// average, most of it in short pulses. A pulse crowds the other traffic out of
-// its stretch of the queue, and so measures the link and not just our share.
-// Beside a sender that takes all it can, this settles at a third of the link.
-func (e *Estimator) pulse(now time.Duration) float64 {
-	width := e.span()
-	if e.signal != ProbeSignal || e.trips.gap > 2*width {
-		return e.capacity / 2 // answers are too far apart to time a pulse
-	}
-	if now-e.cycle.at >= 5*width-EstimatorTick/2 {
-		seen := min(max(e.cycle.best, e.capacity/2), 2*e.capacity)
-		if e.cycle.best > 0 && (seen > e.capacity || e.total.waits > e.cycle.waits) {
-			e.capacity = max(e.capacity+(seen-e.capacity)/3, e.least())
-		}
-		e.cycle = cycle{mark: e.total}
-	}
-	if now-e.cycle.at < width-EstimatorTick/2 {
-		return 2 * e.capacity
-	}
-	return e.capacity / 8
 }

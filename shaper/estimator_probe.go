@@ -49,11 +49,16 @@ func (p *prober) patience() int {
 // stalled reports whether answers are overdue: the link is out, or has slowed
 // so much that the news is still in its queue.
 func (e *Estimator) stalled(now time.Duration) bool {
+	return e.signal == ProbeSignal && e.probes.open >= standing && e.overdue(now, e.probes.patience())
+}
+
+// overdue reports whether n probes in a row should have been answered by now.
+func (e *Estimator) overdue(now time.Duration, n int) bool {
 	p := &e.probes
-	if e.signal != ProbeSignal || p.open < standing || p.open < p.patience() {
+	if p.open < n {
 		return false
 	}
-	asked := p.sent.back(min(p.open-p.patience(), p.sent.len()-1)).at
+	asked := p.sent.back(min(p.open-n, p.sent.len()-1)).at
 	return now-asked > e.trips.back(0).rtt()+2*e.target()+EstimatorTick
 }
 
@@ -74,11 +79,16 @@ func (e *Estimator) probeDue(now time.Duration) bool {
 		return false
 	case bytes >= probeShare:
 		return true
-	case bytes > 0 && (e.phase == draining || p.open > 0):
-		return elapsed >= 5*EstimatorTick
+	case e.phase == contesting && (now == e.cycle.at || now == e.cycle.ended):
+		return e.total.waits > last.waits // time the pulse
+	case now < e.sounding.until+EstimatorTick:
+		return elapsed >= 2*EstimatorTick
+	case bytes > 0 && elapsed >= 3*EstimatorTick && (e.phase == draining || e.phase == contesting || e.total.waits > last.waits && e.overdue(now, 1)):
+		return true
 	case bytes > 0 && elapsed >= lightInterval:
 		return true
 	}
 	// Follow a burst with enough probes to tell its queue from jitter.
-	return p.sent.len() > standing && e.total.bytes-p.sent.back(standing).bytes >= 16*bulkPacket
+	followers := standing + int(8*p.loss)
+	return p.sent.len() > followers && e.total.bytes-p.sent.back(followers).bytes >= 16*bulkPacket
 }

@@ -34,7 +34,9 @@ func (t trip) rtt() time.Duration { return t.received - t.at }
 type trips struct {
 	ring[trip]
 	base   time.Duration // the round trip with no queue
-	jitter time.Duration // median distance of a round trip from its neighbours' mean
+	lowest time.Duration // the base before any rise
+	sank   time.Duration // when the trip left that last lowered the base notably
+	jitter time.Duration // median distance of a round trip from the line between its neighbours
 	gap    time.Duration // median time between questions
 }
 
@@ -44,11 +46,17 @@ const standing = 3
 func (ts *trips) reset() { *ts = trips{ring: ring[trip]{values: ts.values}} }
 
 func (ts *trips) add(t trip) {
-	if ts.len() == 0 || t.rtt() < ts.base {
-		ts.base = t.rtt()
+	if ts.len() == 0 {
+		ts.base, ts.lowest = t.rtt(), t.rtt()
 	}
+	if t.rtt() < ts.base-time.Millisecond/2 {
+		ts.sank = t.at
+	}
+	ts.base, ts.lowest = min(ts.base, t.rtt()), min(ts.lowest, t.rtt())
 	if ts.len() >= 2 {
-		bend := (t.rtt()+ts.back(1).rtt())/2 - ts.back(0).rtt()
+		first, middle := ts.back(1), ts.back(0)
+		part := float64(middle.at-first.at) / float64(max(t.at-first.at, 1))
+		bend := first.rtt() + time.Duration(part*float64(t.rtt()-first.rtt())) - middle.rtt()
 		ts.jitter = towardMedian(ts.jitter, bend.Abs())
 		ts.gap = towardMedian(ts.gap, t.at-ts.back(0).at)
 	}
@@ -73,13 +81,16 @@ func (ts *trips) queue() time.Duration {
 	return least - ts.base
 }
 
+// sinking reports whether the base is falling, and so had a queue in it.
+func (ts *trips) sinking() bool { return ts.len() >= 2 && ts.sank >= ts.back(1).at }
+
 // since returns the latest trip that was answered at least span before the
 // last, or else the oldest. It does not reach back across an outage.
 func (ts *trips) since(span time.Duration) trip {
 	last, from := ts.back(0), ts.back(0)
 	for i := 1; i < ts.len() && last.received-from.received < span; i++ {
 		t := ts.back(i)
-		if i > standing && from.received-t.received > 4*span && last.bytes-from.bytes >= 4*bulkPacket {
+		if i > standing && from.received-t.received > span && last.bytes-from.bytes >= 4*bulkPacket {
 			break
 		}
 		from = t
@@ -87,21 +98,48 @@ func (ts *trips) since(span time.Duration) trip {
 	return from
 }
 
-// flat reports whether many of the trips sent after a time were within
-// tolerance of the quickest of them, as they are when no queue stands, and
-// returns that round trip.
-func (ts *trips) flat(after, tolerance time.Duration) (time.Duration, bool) {
-	least, n := Never, 0
-	for ; n < ts.len() && ts.back(n).at > after; n++ {
-		least = min(least, ts.back(n).rtt())
-	}
-	near := 0
-	for i := range n {
-		if ts.back(i).rtt() <= least+tolerance {
-			near++
+// least returns the quickest round trip sent between two times, or Never.
+func (ts *trips) least(after, until time.Duration) time.Duration {
+	least := Never
+	for i := 0; i < ts.len() && ts.back(i).at > after; i++ {
+		if t := ts.back(i); t.at <= until {
+			least = min(least, t.rtt())
 		}
 	}
-	return least, n >= 2*standing && near*5 >= n*2
+	return least
+}
+
+// flat reports whether the round trip has spent much of the last span near a
+// least value that does not drift, as it does when no queue stands. It returns
+// that value.
+func (ts *trips) flat(span, tolerance time.Duration) (time.Duration, bool) {
+	end := ts.back(0).at
+	span = min(span, end-ts.back(ts.len()-1).at)
+	early, late := ts.least(end-span, end-span*2/3), ts.least(end-span/3, end)
+	if (early - late).Abs() > tolerance/2 {
+		return 0, false
+	}
+	// Small teeth of a saw are within any tolerance of each other.
+	var most, near time.Duration
+	for i := 0; i < ts.len() && ts.back(i).at > end-span; i++ {
+		most = max(most, ts.back(i).rtt())
+	}
+	if most-late > tolerance {
+		tolerance = min(tolerance, (most-late)/6)
+	}
+	for i := 1; i < ts.len() && ts.back(i).at > end-span; i++ {
+		if max(ts.back(i).rtt(), ts.back(i-1).rtt()) <= late+tolerance {
+			near += ts.back(i-1).at - ts.back(i).at
+		}
+	}
+	return min(early, late), near*3 >= span
+}
+
+// carried returns the rate at which bytes were both sent and delivered between
+// an earlier trip and the last.
+func (ts *trips) carried(from trip) float64 {
+	last := ts.back(0)
+	return perSecond(last.bytes-from.bytes, max(last.received-from.received, last.at-from.at))
 }
 
 // perSecond returns a rate in bytes a second.

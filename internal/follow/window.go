@@ -69,8 +69,10 @@ func (w *window) look(now time.Duration, held int) {
 	if held < w.held || w.added > 0 && drained > w.added/2 || held <= w.stuck {
 		w.moved = now
 	}
-	waited := w.held > w.stuck
-	w.stuck = min(w.stuck, held)
+	waited, refused := w.held > w.stuck, w.full == w.seen
+	if held < w.stuck {
+		w.stuck, w.drained, w.busy, waited = 0, 0, 0, false // the driver gave up on it
+	}
 	w.held, w.added, w.seen = held, 0, now
 
 	switch {
@@ -78,6 +80,9 @@ func (w *window) look(now time.Duration, held int) {
 		// The link ran dry, so it is at least this fast.
 		proven := float64(offered) * float64(depth) / float64(max(elapsed, 1))
 		w.limit = max(w.limit, int(min(proven, float64(w.limit+offered/2), mostWindow)))
+		if refused && elapsed < 4*depth {
+			w.rate = max(w.rate, 2*float64(offered)/max(elapsed, depth/4).Seconds()) // the wait was too long
+		}
 	case waited && elapsed < 4*depth:
 		w.drained += drained
 		w.busy += elapsed
