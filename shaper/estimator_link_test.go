@@ -171,7 +171,7 @@ func (l *simLink) serve() {
 			l.wire = append(l.wire, f)
 		case !f.question:
 			f.sender.carried += f.size
-		case l.random.Float64() >= l.loss && l.random.Float64() >= l.loss:
+		case l.random.Float64() < (1-l.loss)*(1-l.loss):
 			f.due += time.Duration(l.random.Float64() * float64(l.jitter))
 			l.wire = append(l.wire, f)
 		}
