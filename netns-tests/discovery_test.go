@@ -73,7 +73,8 @@ func TestLateStartLearnsRunningNodes(t *testing.T) {
 	for name, adjust := range map[string]func(node *lab.Node, peer *lab.Host){
 		"multicast":     func(*lab.Node, *lab.Host) {},
 		"unicast-peers": func(node *lab.Node, peer *lab.Host) { node.Domain, node.Peers = 7, []netip.Addr{peer.Addr} },
-		"ipv6":          func(node *lab.Node, _ *lab.Host) { node.IPv6 = true },
+		// The stacks' IPv6 groups differ, so they find each other only as peers.
+		"ipv6": func(node *lab.Node, peer *lab.Host) { node.IPv6, node.Peers = true, []netip.Addr{peer.Addr6} },
 	} {
 		t.Run(name, func(t *testing.T) {
 			lab.EachPairing(t, func(t *testing.T, n *lab.Network, from, to lab.Stack) {

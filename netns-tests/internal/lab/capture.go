@@ -17,6 +17,8 @@ import (
 	"github.com/gopacket/gopacket"
 	"github.com/gopacket/gopacket/layers"
 	"github.com/gopacket/gopacket/pcapgo"
+
+	"github.com/shaperd/shaperd/rtps"
 )
 
 // Capture records a host's cable in both directions, at the place where Wire
@@ -40,15 +42,25 @@ type Packet struct {
 
 // Capture starts recording.
 func (h *Host) Capture() *Capture {
+	h.net.t.Helper()
+	return h.capture(h.net.Air.attributes(h.Name).MTU + 18)
+}
+
+// CaptureHeaders is Capture without payloads, for high rates.
+func (h *Host) CaptureHeaders() *Capture {
+	h.net.t.Helper()
+	return h.capture(64)
+}
+
+func (h *Host) capture(snapLength int) *Capture {
 	n := h.net
 	n.t.Helper()
 	c := &Capture{Path: filepath.Join(n.Dir, fmt.Sprintf("%s-%d.pcap", h.Name, n.ids.Add(1))), host: h}
-	frame := strconv.Itoa(n.Air.attributes(h.Name).MTU + 18)
 	// tcpdump writes to a descriptor, as AppArmor restricts the files it opens.
 	file, err := os.Create(c.Path)
 	n.check(err, "create the capture")
 	defer file.Close()
-	cmd := exec.Command("tcpdump", "-i", h.Name, "-s", frame, "-B", "32768", "-Z", "root", "--immediate-mode", "-w", "-")
+	cmd := exec.Command("tcpdump", "-i", h.Name, "-s", strconv.Itoa(snapLength), "-B", "32768", "-Z", "root", "--immediate-mode", "-w", "-")
 	cmd.Stdout = file
 	c.tcpdump = n.Air.Start(cmd)
 	if !Within(startTimeout, func() bool { return strings.Contains(c.tcpdump.Stderr(), "listening on") }) {
@@ -117,6 +129,23 @@ func (c *Capture) Packets() []Packet {
 			packets = append(packets, p)
 		}
 	}
+}
+
+// UserData returns the packet's DATA and DATA_FRAG from applications' writers.
+func (p Packet) UserData() (data []rtps.Data) {
+	message, err := rtps.Parse(p.Payload)
+	if err != nil {
+		return nil
+	}
+	for sub, ok := message.Next(); ok; sub, ok = message.Next() {
+		if sub.Kind != rtps.KindData && sub.Kind != rtps.KindDataFrag {
+			continue
+		}
+		if d, err := rtps.ParseData(sub); err == nil && !d.Writer.Builtin() {
+			data = append(data, d)
+		}
+	}
+	return data
 }
 
 func decode(frame []byte) (p Packet) {

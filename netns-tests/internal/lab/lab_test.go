@@ -27,18 +27,21 @@ func TestStacksUnderstandEachOther(t *testing.T) {
 		if got := sub.Expect(keyed, 6, patience).Where(func(s Sample) bool { return s.Key == 2 }); got.String() != "2 5" {
 			t.Errorf("key 2 has samples %v, want 2 5", got)
 		}
-		if from == to {
-			pub.Dispose(keyed, 2)
-			n.Eventually(patience, "the dispose", func() bool { return slices.Contains(sub.Disposed(keyed), 2) })
-		}
 		if !pub.Acked(large, patience) {
 			t.Error("not acknowledged")
 		}
 		if n.Robot.Fragments() == 0 || !slices.ContainsFunc(capture.Packets(), func(p Packet) bool { return p.Fragment }) {
 			t.Error("a stock stack's IP fragments went unseen")
 		}
-		sub.Close()
-		n.Eventually(patience, "the reader to leave", func() bool { now, lost := pub.Matched(large); return now == 0 && lost == 1 })
+		if faults := capture.Faults(); len(faults) > 0 {
+			t.Errorf("tshark finds fault with a stock stack: %q", faults)
+		}
+		if from == to {
+			pub.Dispose(keyed, 2)
+			n.Eventually(patience, "the dispose", func() bool { return slices.Contains(sub.Disposed(keyed), 2) })
+			sub.Close()
+			n.Eventually(patience, "the reader to leave", func() bool { now, lost := pub.Matched(large); return now == 0 && lost == 1 })
+		}
 	})
 }
 
@@ -67,7 +70,7 @@ func TestNodeOptions(t *testing.T) {
 				pub.Write(topic, 10)
 				sub.Expect(topic, 10, patience)
 				second.Expect(topic, 10, patience)
-				if data := slices.DeleteFunc(capture.Packets(), func(p Packet) bool { return p.WireBytes < 1100 || !c.holds(p) }); len(data) < 70 {
+				if data := slices.DeleteFunc(capture.Packets(), func(p Packet) bool { return len(p.UserData()) == 0 || !c.holds(p) }); len(data) < 70 {
 					t.Errorf("only %d data packets are as asked", len(data))
 				}
 			})

@@ -39,11 +39,13 @@ func EachPairing(t *testing.T, test func(t *testing.T, n *Network, from, to Stac
 
 // Topic is a topic with its QoS and its publisher's load.
 type Topic struct {
-	Name           string  // as in DDS: "rt/scan"
-	Size           int     // serialized bytes, less the 4 of encapsulation; 32 or more
-	Hz             float64 // 0: as fast as the writer takes them
-	Reliable       bool
-	Depth          int // of KEEP_LAST; 0 means 1
+	Name     string  // as in DDS: "rt/scan"
+	Size     int     // serialized bytes, less the 4 of encapsulation; 32 or more
+	Hz       float64 // 0: as fast as the writer takes them
+	Reliable bool
+	// Depth is that of KEEP_LAST; 0 means 1. With KeepAll, a Fast DDS writer
+	// blocks at this many unacknowledged samples in place of thousands.
+	Depth          int
 	KeepAll        bool
 	TransientLocal bool
 	// Keys makes the type keyed: samples take the keys 1 to Keys in turn.
@@ -78,7 +80,8 @@ type Node struct {
 	Multicast bool
 	// MaxMessage keeps RTPS messages within this size, by the vendor's settings.
 	MaxMessage int
-	// FlowLimit gives Fast DDS a round-robin flow controller, in bit/s.
+	// FlowLimit puts Fast DDS's topics of over 1 KiB under a round-robin flow
+	// controller, in bit/s.
 	FlowLimit int64
 	// CycloneXML is more configuration: "<Internal>...</Internal>".
 	CycloneXML string

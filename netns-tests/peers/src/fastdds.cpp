@@ -22,6 +22,7 @@ namespace {
 
 const char *const FLOW_CONTROLLER = "tuned";
 const int FLOW_PERIOD_MS = 10, MAX_INSTANCES = 256;
+const uint32_t BULK_SIZE = 1024;
 
 DomainParticipant *participant;
 Publisher *publisher;
@@ -136,7 +137,14 @@ void stack_add(topic *t) {
   if (t->writer) {
     auto qos = endpoint_qos<DataWriterQos>(t);
     qos.writer_data_lifecycle().autodispose_unregistered_instances = false;
-    if (flow_controlled) {
+    if (t->keep_all && t->depth > 1) {
+      auto &limits = qos.resource_limits();
+      limits.max_samples_per_instance = limits.allocated_samples = t->depth;
+      limits.max_instances = t->keys ? MAX_INSTANCES : 1;
+      limits.max_samples = limits.max_instances * t->depth;
+    }
+    // Small topics stay outside: the controller would starve them under overload.
+    if (flow_controlled && t->size > BULK_SIZE) {
       qos.publish_mode().kind = ASYNCHRONOUS_PUBLISH_MODE;
       qos.publish_mode().flow_controller_name = FLOW_CONTROLLER;
     }

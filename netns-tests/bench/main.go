@@ -1,0 +1,141 @@
+// Command bench measures shaperd and its alternatives with real DDS stacks in
+// network namespaces. scripts/bench builds and runs it.
+//
+// A cell is one scenario on one stack in one mode. A trial measures a cell's
+// figures, and a scenario's targets compare the figures of its cells.
+package main
+
+import (
+	"errors"
+	"flag"
+	"fmt"
+	"os"
+	"path"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/shaperd/shaperd/netns-tests/internal/lab"
+)
+
+type options struct {
+	scenarios, stacks, modes string
+	duration                 time.Duration
+	jobs                     int
+	args, env                []string
+	pcap, out                string
+	save, verbose, targets   bool
+}
+
+func main() {
+	var o options
+	flag.StringVar(&o.scenarios, "scenario", "*", "scenarios to run, as comma-separated `patterns`")
+	flag.StringVar(&o.stacks, "stack", "*", "`stacks`: cyclone, fastdds")
+	flag.StringVar(&o.modes, "mode", "*", "`modes`: stock, tbf, tuned, shaperd, auto, no-gate")
+	flag.DurationVar(&o.duration, "duration", 0, "how long each cell measures (default: the scenario's own)")
+	flag.IntVar(&o.jobs, "jobs", 3, "cells to run at once; those that measure CPU or pacing always run alone")
+	flag.Func("arg", "another `argument` for shaperd run (repeatable)", func(s string) error { o.args = append(o.args, s); return nil })
+	flag.Func("env", "`NAME=VALUE` for shaperd (repeatable)", func(s string) error { o.env = append(o.env, s); return nil })
+	flag.StringVar(&o.pcap, "pcap", "", "keep a capture of the robot's cable for each cell in this `folder`")
+	flag.StringVar(&o.out, "out", "docs", "`folder` of the stored results, the page and the plot")
+	flag.BoolVar(&o.save, "save", false, "merge this run into the stored results and rewrite the page and the plot (default with no flags)")
+	flag.BoolVar(&o.verbose, "v", false, "print shaperd's pid, and its status and log after each cell")
+	flag.BoolVar(&o.targets, "targets", true, "print the targets as met or missed")
+	list := flag.Bool("list", false, "list the scenarios")
+	flag.Parse()
+	o.save = o.save || flag.NFlag() == 0
+
+	if *list {
+		for _, s := range scenarios {
+			fmt.Printf("%-24s %s\n", s.name, s.about)
+		}
+	} else if err := run(&o); err != nil {
+		fmt.Fprintln(os.Stderr, "bench:", err)
+		os.Exit(1)
+	}
+}
+
+func run(o *options) error {
+	cells, err := o.cells()
+	if err != nil {
+		return err
+	}
+	if os.Geteuid() != 0 {
+		return errors.New("network namespaces need root: run scripts/bench")
+	}
+	all, err := loadResults(o.out)
+	if err != nil {
+		return err
+	}
+	fresh := runCells(cells, o)
+	all.merge(fresh)
+
+	failed := 0
+	for _, s := range scenarios {
+		if table := s.table(fresh); table != nil {
+			fmt.Printf("\n%s: %s\n%s", s.name, s.about, table.text())
+			if o.targets {
+				printVerdicts(s.verdicts(all), fresh)
+			}
+		}
+	}
+	for _, r := range fresh {
+		if r.Error != "" {
+			failed++
+		}
+	}
+	if o.save {
+		if err := all.save(o.out); err != nil {
+			return err
+		}
+	}
+	if failed > 0 {
+		return fmt.Errorf("%d of %d cells failed", failed, len(cells))
+	}
+	return nil
+}
+
+// cells returns those that the flags select.
+func (o *options) cells() ([]cell, error) {
+	if flag.NArg() > 0 {
+		return nil, fmt.Errorf("unexpected %q: choose with -scenario, -stack and -mode", flag.Arg(0))
+	}
+	if o.jobs < 1 || o.duration != 0 && o.duration < time.Second {
+		return nil, errors.New("-jobs must be 1 or more, and -duration 1s or more")
+	}
+	var names []string
+	var cells []cell
+	for _, s := range scenarios {
+		names = append(names, s.name)
+		for _, stack := range s.stacks {
+			for _, m := range s.modes {
+				if matches(o.scenarios, s.name) && matches(o.stacks, stack) && matches(o.modes, m) {
+					cells = append(cells, cell{s, stack, m})
+				}
+			}
+		}
+	}
+	if err := errors.Join(known(o.scenarios, names), known(o.stacks, lab.Stacks), known(o.modes, modes)); err != nil {
+		return nil, err
+	}
+	if len(cells) == 0 {
+		return nil, errors.New("those scenarios do not run on that stack in that mode")
+	}
+	return cells, nil
+}
+
+func matches[S ~string](patterns string, name S) bool {
+	return slices.ContainsFunc(strings.Split(patterns, ","), func(pattern string) bool {
+		ok, _ := path.Match(pattern, string(name)) // a bad pattern matches nothing
+		return ok
+	})
+}
+
+func known[S ~string](patterns string, names []S) error {
+	for pattern := range strings.SplitSeq(patterns, ",") {
+		if !slices.ContainsFunc(names, func(name S) bool { return matches(pattern, name) }) {
+			return fmt.Errorf("%q matches none of %v", pattern, names)
+		}
+	}
+	return nil
+}

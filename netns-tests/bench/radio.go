@@ -1,0 +1,131 @@
+package main
+
+import (
+	"time"
+
+	"github.com/shaperd/shaperd/netns-tests/internal/lab"
+)
+
+// radio is a camera and odometry on a slow or harmful link.
+type radio struct {
+	link   lab.Link
+	mtu    int
+	camera lab.Topic
+}
+
+var radioModes = []mode{stock, tbf, tuned, fixed, auto}
+
+func radioScenarios() []*scenario {
+	reliable := lab.Images
+	reliable.Reliable = true
+	slow, modem := lab.Link{Rate: 20e6}, lab.Link{Rate: 20e6, Modem: true}
+	imageTime := float64(lab.Images.Size) * 8 / float64(slow.Rate) * 1e3
+	overload := []target{
+		atLeast(fixed, images, 72.0/300).times(imagesDue, fixed),
+		atMost(fixed, imageAge50, 1.35*imageTime),
+		atLeast(fixed, odometryShare, 100),
+		atMost(fixed, odometryAge99, 0.1).times(odometryAge99, stock),
+		atLeast(fixed, cameraHz, 30),
+		atMost(fixed, daemonRSS, 64+40),
+		atLeast(auto, images, 0.85).times(images, fixed),
+		atMost(auto, odometryAge99, 0.2).times(odometryAge99, stock),
+	}
+	var lossy []target
+	for _, m := range []mode{fixed, auto} {
+		lossy = append(lossy,
+			atLeast(m, images, 0.99).times(imagesDue, m),
+			atMost(m, imageAge99, 1).times(imageAge99, tuned),
+			atMost(m, imageAge99, 0.5).times(imageAge99, tuned).asAim(),
+			atMost(m, overhead, 1.2))
+	}
+	return []*scenario{
+		radio{slow, 1500, lab.Images}.scenario("overload",
+			"20 Mbit/s; best-effort 300 kB images at 30 Hz, depth 1", overload...),
+		radio{slow, 1500, reliable}.scenario("overload-reliable",
+			"as overload, with reliable images", overload...),
+		radio{modem, 1500, lab.Images}.scenario("overload-modem",
+			"as overload, behind a modem whose queue the robot cannot feel", overload...),
+		radio{modem, 1500, reliable}.scenario("overload-modem-reliable",
+			"as overload-modem, with reliable images", overload...),
+		radio{lab.Link{Rate: 50e6, Loss: 0.05}, 1500, lab.ReliableImages}.scenario("lossy",
+			"50 Mbit/s, 5% loss each way; reliable 300 kB images at 10 Hz, depth 10", lossy...),
+		radio{lab.Link{Rate: 50e6, Loss: 0.2}, 1500, lab.ReliableImages}.scenario("lossy-20",
+			"as lossy, at 20% loss", over(fixed, images, 1).times(images, tuned)),
+		radio{lab.Link{Rate: 50e6, DropFragments: true}, 1280, lab.ReliableImages}.scenario("no-fragments",
+			"as lossy, but no loss, MTU 1280, and IP fragments are dropped",
+			atLeast(fixed, images, 1).times(imagesDue, fixed), atMost(fixed, fragments, 0)),
+	}
+}
+
+func (r radio) scenario(name, about string, targets ...target) *scenario {
+	return &scenario{name: name, about: about, stacks: lab.Stacks, modes: radioModes, duration: 10 * time.Second, targets: targets,
+		measure: func(t *trial) {
+			pub, sub := r.setUp(t)
+			r.publish(t, pub, sub)
+		}}
+}
+
+// setUp harms the link last, so that discovery is not what is measured.
+func (r radio) setUp(t *trial) (pub, sub *lab.Peer) {
+	t.SetMTU(r.mtu)
+	t.shape(r.link.Rate * 95 / 100)
+	pub, sub = t.connect(r.link.Rate, r.mtu, r.camera, lab.Odometry)
+	t.Base.SetLink(r.link)
+	return pub, sub
+}
+
+func (r radio) publish(t *trial, pub, sub *lab.Peer) {
+	camera, odometry := t.stream(r.camera), t.stream(lab.Odometry)
+	pub.Write(camera.Topic, camera.last)
+	pub.Write(odometry.Topic, odometry.last)
+	time.Sleep(t.settling())
+	wire, stopWatch := t.Robot.Wire(), t.watchDaemon()
+	time.Sleep(t.duration + 100*time.Millisecond) // a publisher that keeps its rate has finished by then
+	stopWatch()
+	pub.Stop(camera.Topic, odometry.Topic)
+
+	// On a lossy link the last repair may wait 3 s for a Fast DDS heartbeat.
+	drain := time.Second
+	if r.link.Loss > 0 {
+		drain = 3500 * time.Millisecond
+	}
+	lab.Within(drain, func() bool { return camera.complete(sub) && odometry.complete(sub) })
+
+	pictures, poses := camera.received(sub), odometry.received(sub)
+	writes := pub.Writes(camera.Topic)
+	writes = writes[min(camera.skip, len(writes)):]
+	t.figures[images] = float64(len(pictures))
+	t.figures[imagesDue] = camera.due()
+	t.figures[odometryShare] = 100 * float64(len(poses)) / odometry.due()
+	t.figures[cameraHz] = float64(len(writes)) / t.duration.Seconds()
+	t.figures[longestWrite] = milliseconds(writes.Longest())
+	t.figures[fragments] = float64(t.Robot.Fragments())
+	if len(poses) > 0 {
+		t.figures[odometryAge99] = milliseconds(poses.Age(99))
+	}
+	if len(pictures) > 0 {
+		t.figures[imageAge50], t.figures[imageAge99] = milliseconds(pictures.Age(50)), milliseconds(pictures.Age(99))
+		t.figures[overhead] = float64(t.Robot.Wire().Since(wire).SentBytes) / float64(pictures.Bytes()+poses.Bytes())
+	}
+}
+
+// stream is a topic whose samples count from skip+1 to last.
+type stream struct {
+	lab.Topic
+	skip, last int
+}
+
+func (t *trial) stream(topic lab.Topic) stream {
+	return stream{topic, int(topic.Hz * t.settling().Seconds()), int(topic.Hz * (t.settling() + t.duration).Seconds())}
+}
+
+func (s stream) due() float64 { return float64(s.last - s.skip) }
+
+func (s stream) received(sub *lab.Peer) lab.Samples {
+	return sub.Samples(s.Topic).Where(func(sample lab.Sample) bool { return sample.Seq > s.skip })
+}
+
+func (s stream) complete(sub *lab.Peer) bool {
+	got := s.received(sub)
+	return len(got) > 0 && got[len(got)-1].Seq == s.last
+}
