@@ -119,7 +119,7 @@ func TestStalledClientsAreDropped(t *testing.T) {
 			_, err := io.WriteString(conn, sent)
 			must(t, err)
 			time.Sleep(time.Minute)
-			if n, err := conn.Read(make([]byte, 1)); err != io.EOF {
+			if n, err := conn.Read(make([]byte, 1)); !errors.Is(err, io.EOF) {
 				t.Errorf("after %q: read %d, %v", sent, n, err)
 			}
 		})

@@ -43,7 +43,9 @@ func Serve(ctx context.Context, l net.Listener, b Backend, log *slog.Logger) err
 	defer cancel()
 	_ = server.Shutdown(grace) // Close deals with those that are left
 	_ = server.Close()
-	<-failed
+	if err := <-failed; !errors.Is(err, http.ErrServerClosed) {
+		return err
+	}
 	return nil
 }
 
