@@ -9,8 +9,9 @@
 #define RTPS_HEADER 20
 #define RTPS_PREFIX 8 // where the header holds the sender's GUID prefix
 
-// More than fit in a 1500-byte packet, unless most of them carry nothing.
-#define MAX_SUBMESSAGES 96
+// As many as fit in a 1500-byte packet, unless most of them carry nothing. The
+// time to load the programs grows with it.
+#define MAX_SUBMESSAGES 64
 // A position beyond any datagram.
 #define FAR (1 << 20)
 
