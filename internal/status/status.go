@@ -14,6 +14,8 @@ type Status struct {
 	Topics        []Topic       `json:"topics"`
 	Kernel        Kernel        `json:"kernel"`
 	Memory        Memory        `json:"memory"`
+	// DiscoveryRefused counts participants and endpoints past the limits of the table.
+	DiscoveryRefused uint64 `json:"discovery_refused"`
 }
 
 // Traffic is what went into and came out of a set of queues. Offered bytes are

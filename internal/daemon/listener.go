@@ -1,0 +1,52 @@
+package daemon
+
+import (
+	"context"
+	"fmt"
+	"net"
+	"net/netip"
+)
+
+// A pollListener is the socket of poll.listen. A nil one is none.
+type pollListener struct {
+	address  string
+	listener net.Listener
+	stop     func() // nil until it serves
+}
+
+// replacement returns the listener for an address: l itself if it has that.
+func (l *pollListener) replacement(address string) (*pollListener, error) {
+	if address == "" {
+		return nil, nil
+	}
+	if l != nil && l.address == address {
+		return l, nil
+	}
+	listener, err := net.Listen("tcp", address)
+	if err != nil {
+		return nil, fmt.Errorf("poll.listen: %w", err)
+	}
+	return &pollListener{address: address, listener: listener}, nil
+}
+
+func (l *pollListener) serve(d *Daemon) {
+	if l == nil || l.stop != nil {
+		return
+	}
+	l.stop = background(func(ctx context.Context) {
+		allow := func() []netip.Prefix { return d.Config().Poll.Allow }
+		if err := d.pollAPI.Serve(ctx, l.listener, allow); err != nil && ctx.Err() == nil {
+			d.options.Log.Error("subscribers can no longer poll", "address", l.address, "err", err)
+		}
+	})
+}
+
+func (l *pollListener) close() {
+	if l == nil {
+		return
+	}
+	if l.stop != nil {
+		l.stop()
+	}
+	_ = l.listener.Close() // Serve may have closed it
+}

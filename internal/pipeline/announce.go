@@ -1,0 +1,158 @@
+package pipeline
+
+import (
+	"time"
+
+	"github.com/shaperd/shaperd/fragment"
+	"github.com/shaperd/shaperd/rtps"
+)
+
+// While the writer's heartbeat is held, the readers hear of progress at most
+// every progressEvery, and of none every stallEvery.
+const (
+	progressEvery = 5 * time.Millisecond
+	stallEvery    = 100 * time.Millisecond
+	maxRetries    = 4
+)
+
+// announcements are the heartbeats and GAPs that a stream has yet to send.
+type announcements struct {
+	held      []held // oldest first
+	hasBeat   bool   // the writer has sent a heartbeat this way
+	usedCount int32
+	beatAt    time.Duration
+
+	gaps    []heldGap
+	owed    fragment.Ranges
+	gapsDue bool
+
+	progressed bool  // a sample has left since the last heartbeat
+	solicit    bool  // a sample in pieces, or a repair, has: ask what is missing
+	awaiting   int64 // the highest such
+	askedAt    time.Duration
+	retryAt    time.Duration // when to ask again; 0 if not
+	retries    int
+
+	// A heartbeat whose answer is being timed: the first to speak of timedSeq.
+	timedSeq int64
+	timedAt  time.Duration // 0 if none
+}
+
+// An announcer writes one stream's heartbeats and GAPs: into the open packet
+// while they fit, and after that into the control queue.
+type announcer struct {
+	now          time.Duration
+	stream       *stream
+	open         *fragment.Packer
+	lowestQueued int64
+	twice        bool
+}
+
+// announce sends what is due on a stream. open, if not nil, is a packet that
+// the stream has just added to.
+func (p *Pipeline) announce(now time.Duration, s *stream, open *fragment.Packer) {
+	if s.retryAt != 0 && now >= s.retryAt {
+		s.retryAt = 0
+		s.solicit = s.solicit || s.acked() <= s.awaiting
+	}
+	if len(s.held)+len(s.gaps) == 0 && !s.gapsDue && !s.solicit || s.parcels.len() > 0 {
+		return
+	}
+	a := announcer{now: now, stream: s, open: open, lowestQueued: s.lowestQueued()}
+	repairing := s.repairs.len() > 0
+	solicit := s.solicit && !repairing
+	a.twice = solicit && s.dest.loss.lossy()
+	interim := solicit || now-s.beatAt >= stallEvery || s.progressed && !repairing && now-s.beatAt >= progressEvery
+	p.announceGaps(&a, false)
+
+	spoke := false
+	for i := 0; i < len(s.held); {
+		h := s.held[i]
+		switch {
+		case h.Last < a.lowestQueued && !repairing:
+			s.held = append(s.held[:i], s.held[i+1:]...)
+		case h.Liveliness || s.beatAt == longAgo || interim && s.spareCount():
+			s.held[i].Liveliness = false
+			i++
+		default:
+			i++
+			continue
+		}
+		if h.Final = h.Final && !solicit; p.sayHeartbeat(&a, h.dest, h.Heartbeat, s.takeCount()) >= s.awaiting {
+			spoke = true
+		}
+	}
+	if solicit {
+		if !spoke && (s.spareCount() || p.draining && s.hasBeat && len(s.held) == 0) {
+			p.ask(&a)
+		}
+		s.solicit = false
+		p.expectAnswer(now, s)
+	}
+	p.dispatch(now, &p.announced)
+}
+
+// ask sends a heartbeat of our own to each reader that may miss something.
+// Cyclone DDS repeats a NACK at once only for one that names it.
+func (p *Pipeline) ask(a *announcer) {
+	s, w := a.stream, a.stream.writer
+	h := rtps.Heartbeat{Writer: w.guid.Entity, First: max(w.first, 1), Last: max(s.highest, s.awaiting, w.first-1)}
+	count := s.takeCount()
+	if len(s.readers) == 0 {
+		p.sayHeartbeat(a, s.peer, h, count)
+	}
+	for _, r := range s.readers {
+		if h.Reader = r.guid.Entity; r.acked <= h.Last {
+			p.sayHeartbeat(a, r.guid.Prefix, h, count)
+		}
+	}
+}
+
+// expectAnswer arranges to ask again, if the link may have lost the question.
+func (p *Pipeline) expectAnswer(now time.Duration, s *stream) {
+	const slack = 4 * time.Millisecond
+	if s.retries == 0 {
+		s.askedAt = now
+	}
+	if p.draining || s.dest.loss.lossy() && s.retries < maxRetries {
+		s.retryAt = now + (2*s.dest.answerTime+slack)<<min(s.retries, maxRetries)
+		s.retries++
+	}
+}
+
+// sayHeartbeat sends a heartbeat, clamped, and returns its last sample.
+func (p *Pipeline) sayHeartbeat(a *announcer, dest rtps.Prefix, h rtps.Heartbeat, count int32) int64 {
+	const longestAnswer = 2 * time.Second
+	s := a.stream
+	p.announceGaps(a, true)
+	s.clamp(a.now, &h, a.lowestQueued)
+	h.Count = count
+	if p.say(a, dest, &h, nil); a.twice {
+		p.start(a.now, &p.announced, s.dest, &s.lane, s.limit)
+		a.open = nil
+		p.say(a, dest, &h, nil)
+	}
+	s.beatAt, s.progressed = a.now, false
+	if !h.Final && h.Last > s.timedSeq && (s.timedAt == 0 || a.now-s.timedAt > longestAnswer) {
+		s.timedSeq, s.timedAt = h.Last, a.now
+	}
+	return h.Last
+}
+
+// say writes a heartbeat or a GAP, whichever is not nil.
+func (p *Pipeline) say(a *announcer, dest rtps.Prefix, h *rtps.Heartbeat, g *rtps.Gap) {
+	put := func(pk *fragment.Packer) bool {
+		if h != nil {
+			return pk.Heartbeat(dest, h)
+		}
+		return pk.Gap(dest, g)
+	}
+	if a.open != nil && put(a.open) {
+		return
+	}
+	a.open = nil
+	if c, s := &p.announced, a.stream; c.to == nil || !put(&c.Packer) {
+		p.start(a.now, c, s.dest, &s.lane, s.limit)
+		put(&c.Packer)
+	}
+}

@@ -1,0 +1,238 @@
+package pipeline
+
+import (
+	"time"
+
+	"github.com/shaperd/shaperd/fragment"
+	"github.com/shaperd/shaperd/rtps"
+)
+
+// For this long after a NACK, what the writer sends is its answer to that.
+const answerWindow = 250 * time.Millisecond
+
+// takeData takes DATA or DATA_FRAG for a stream, and reports whether this was
+// the first sight of its sample there.
+func (p *Pipeline) takeData(now time.Duration, s *stream, ctx *rtps.Context, d *rtps.Data, hollow bool) bool {
+	w := s.writer
+	if d.FragmentSize != 0 {
+		w.fragmentSize = d.FragmentSize
+	}
+	sm := w.find(d.Seq)
+	// One copy of a sample may be padded to four bytes, and another not.
+	if sm != nil && sm.cut.SampleSize != 0 && (sm.cut.SampleSize+3)&^3 != (int64(d.SampleSize)+3)&^3 {
+		s.meters.dropped(reasonMalformed)
+		return false
+	}
+	if sm != nil {
+		if dl := sm.on(s); dl != nil {
+			if !hollow {
+				p.takeMore(now, dl, ctx, d)
+			}
+			return false
+		}
+		if now-sm.asked < answerWindow && sm.byGroup() != nil {
+			if !hollow && !p.supply(now, s, sm, ctx, d) {
+				s.meters.dropped(reasonDuplicate)
+			}
+			return false
+		}
+	}
+	if s.bestEffort && d.Seq == s.ended && d.Offset() > 0 {
+		return false
+	}
+	verdict := p.admit(now, s, d, hollow)
+	if verdict.pass {
+		p.enqueue(now, s, ctx, d, verdict.counted)
+	}
+	return verdict.first
+}
+
+func (p *Pipeline) enqueue(now time.Duration, s *stream, ctx *rtps.Context, d *rtps.Data, counted bool) {
+	w := s.writer
+	if why := p.refusal(now, s, d); why != nil {
+		s.meters.dropped(why)
+		if s.ended = d.Seq; counted && s.bestEffort {
+			p.Polls.Refund(s.pollKey())
+		}
+		return
+	}
+	sm := w.find(d.Seq)
+	if sm == nil {
+		sm = p.newSample(w, d.Seq)
+	}
+	dl := p.newDelivery(sm, s, ctx.Dest, d.Reader)
+	dl.arrived, dl.counted = now, counted
+	if d.Offset() == 0 {
+		dl.through = int64(len(d.Payload))
+	}
+	if d.FragmentSize == 0 && d.Seq <= s.highest && w.missed(d.Seq) {
+		s.dest.loss.addLost(1)
+		dl.round, dl.copies = 1, s.dest.loss.copies(1, 2)
+	}
+	i := s.search(d.Seq)
+	if i < s.queue.len() {
+		// Whatever releases the samples behind it must release this one too.
+		dl.arrived = min(now, s.queue.at(i).arrived)
+	}
+	s.noteArrival(now)
+	s.queue.insert(i, dl)
+	p.feed(now, sm, ctx, d)
+	p.activate(dl, queued, int(sm.cut.SampleSize))
+}
+
+// refusal returns why a sample cannot be queued, or nil with room made for it.
+func (p *Pipeline) refusal(now time.Duration, s *stream, d *rtps.Data) reason {
+	if d.SampleSize > maxSampleSize {
+		return reasonLimit
+	}
+	if s.bestEffort && int(d.SampleSize) > p.budget {
+		return reasonMemory
+	}
+	cost := sampleCost + deliveryCost + dataCost(d)
+	for !p.reserve(now, cost, s) {
+		// A reliable reader needs the lowest number first.
+		if s.bestEffort || s.queue.len() == 0 || s.queue.back().sample.seq < d.Seq {
+			return reasonMemory
+		}
+		p.drop(now, s, s.queue.len()-1, reasonMemory)
+	}
+	return nil
+}
+
+func dataCost(d *rtps.Data) int {
+	return fragment.Cost(len(d.Payload)) + fragment.Cost(len(d.InlineQoS.Bytes))
+}
+
+func (s *stream) search(seq int64) int {
+	return s.queue.search(seq, func(d *delivery) int64 { return d.sample.seq })
+}
+
+// activate accounts for a delivery that has joined the queue or the repairs.
+func (p *Pipeline) activate(d *delivery, state deliveryState, bytes int) {
+	d.state, d.charged = state, bytes+deliveryCost
+	d.sample.active++
+	d.sample.unshelve()
+	p.addQueued(d.stream, 1, d.charged)
+	p.touch(d.stream)
+}
+
+// takeMore takes further bytes, or a retransmission, of a sample that has a
+// delivery on this stream.
+func (p *Pipeline) takeMore(now time.Duration, dl *delivery, ctx *rtps.Context, d *rtps.Data) {
+	s, sm := dl.stream, dl.sample
+	from, to := d.Offset(), d.Offset()+int64(len(d.Payload))
+	original := from == dl.through && to > from
+	if original {
+		dl.through = to
+	}
+	window := answerWindow
+	if p.ledger == nil {
+		window = 0 // no NACK comes this way, so the writer has to be believed
+	}
+	answer := now-sm.asked < window
+	var again fragment.Range
+	switch widened := !answer && dl.reach(ctx.Dest, d.Reader); {
+	case !dl.started:
+	case widened:
+		again = sm.cut.All()
+	case !original && !answer && dl.state == resting && now-dl.finished >= window:
+		// The writer answers a NACK that did not pass here, and so was not
+		// translated: of a recut sample, any piece may be the one that is missing.
+		if again = sm.cut.Covering(from, to); sm.cut.FragmentSize != sm.writerSize {
+			again = sm.cut.All()
+		}
+	}
+	if again.To > again.From {
+		dl.todo.Add(again.From, again.To)
+		p.resume(now, dl)
+	}
+	if !p.supply(now, s, sm, ctx, d) && !original && again.To == 0 {
+		s.meters.dropped(reasonDuplicate)
+	}
+}
+
+// supply adds bytes to a sample if some delivery lacks them, and reports
+// whether one did.
+func (p *Pipeline) supply(now time.Duration, s *stream, sm *sample, ctx *rtps.Context, d *rtps.Data) bool {
+	p.learnSize(sm, d)
+	if !sm.lacks(d) {
+		return false
+	}
+	w := s.writer
+	room := p.reserve(now, dataCost(d), s)
+	for !room && !s.bestEffort && s.queue.len() > 0 && s.queue.back().sample.seq > d.Seq {
+		p.drop(now, s, s.queue.len()-1, reasonMemory)
+		room = p.reserve(now, dataCost(d), s)
+	}
+	if sm = w.find(d.Seq); sm == nil {
+		return true
+	}
+	if !room {
+		// A reliable sample leaves in part, and its reader asks for the rest.
+		sm.saw(d)
+		if dl := sm.on(s); dl != nil && dl.state == queued && s.bestEffort {
+			p.drop(now, s, s.search(d.Seq), reasonMemory)
+		}
+		return true
+	}
+	p.feed(now, sm, ctx, d)
+	for _, dl := range sm.deliveries {
+		if dl.state != resting {
+			p.touch(dl.stream)
+		} else if dl.todo.Len() > 0 {
+			p.resume(now, dl)
+		}
+	}
+	p.shelve(now, sm)
+	return true
+}
+
+// lacks reports whether a delivery waits for bytes that d has.
+func (sm *sample) lacks(d *rtps.Data) bool {
+	from, to := d.Offset(), min(d.Offset()+int64(len(d.Payload)), sm.cut.SampleSize)
+	if sm.body.Has(from, to) {
+		return false
+	}
+	pieces := sm.cut.Covering(from, to)
+	for _, dl := range sm.deliveries {
+		if dl.state == queued || dl.todo.Overlaps(pieces.From, pieces.To) {
+			return true
+		}
+	}
+	return false
+}
+
+// feed copies into the sample, for which room has been reserved.
+func (p *Pipeline) feed(now time.Duration, sm *sample, ctx *rtps.Context, d *rtps.Data) {
+	if sm.order == 0 {
+		sm.cut.SampleSize = int64(d.SampleSize)
+		sm.begin(d)
+	}
+	// Cyclone DDS gives the time and the inline QoS with the first fragment only.
+	if !sm.time.Valid {
+		sm.time = ctx.Time
+	}
+	if sm.order == 0 || sm.head.InlineQoS.Bytes == nil && len(d.InlineQoS.Bytes) > 0 {
+		sm.head = rtps.Data{Writer: d.Writer, Seq: d.Seq, Key: d.Key, NonStandard: d.NonStandard}
+		if sm.head.InlineQoS.BigEndian = d.InlineQoS.BigEndian; len(d.InlineQoS.Bytes) > 0 {
+			sm.head.InlineQoS.Bytes = p.pool.Copy(d.InlineQoS.Bytes)
+		}
+		sm.instance, sm.keyed = d.KeyHash()
+		sm.droppable = d.Droppable()
+	}
+	p.learnSize(sm, d)
+	sm.saw(d)
+	sm.fed, sm.order = now, p.arrivals
+	from, size := d.Offset(), sm.cut.SampleSize
+	to := from + int64(len(d.Payload))
+	sm.body.Add(&p.pool, from, d.Payload[:max(min(to, size)-from, 0)])
+	if to == int64(d.SampleSize) && to < size {
+		var padding [3]byte
+		sm.body.Add(&p.pool, to, padding[:size-to])
+	}
+	if sm.complete() {
+		for _, dl := range sm.deliveries {
+			dl.stream.unshed++
+		}
+	}
+}

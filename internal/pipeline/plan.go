@@ -1,0 +1,202 @@
+package pipeline
+
+import (
+	"cmp"
+	"slices"
+	"time"
+
+	"github.com/shaperd/shaperd/fragment"
+	"github.com/shaperd/shaperd/internal/packet"
+	"github.com/shaperd/shaperd/rtps"
+)
+
+// A reader that holds fragments of one size is corrupted, or stalled, by
+// fragments of another. So a reliable sample is recut only if no reader can
+// have any of the writer's own, and the ledger then keeps those from it.
+
+const (
+	// cycloneFragment is the size that Cyclone DDS counts in unless configured.
+	cycloneFragment = 1344
+	// For this long after diverting starts, a NACK may be older than a copy
+	// that went by unshaped and is still in the link's queue.
+	quarantine = time.Second
+	// A pause of this length may have let the hook's lease run out.
+	suspectPause = 2*packet.RenewEvery + packet.RenewEvery/2
+	// One writer cannot fill the ledger.
+	maxRecordedPerWriter = 16384
+)
+
+// history is what tells whether a reader can hold the writer's own fragments.
+type history struct {
+	seen     int64 // the writer has sent this much, in order from the start
+	fresh    bool  // it came before any heartbeat spoke of it
+	resent   bool  // it came after one did
+	missed   bool  // a reader had none of it
+	leaked   bool  // a reader has some of it from the writer
+	doubtful bool  // it waited while traffic went by unshaped
+}
+
+// begin notes the circumstances in which a sample first came.
+func (sm *sample) begin(d *rtps.Data) {
+	w := sm.writer
+	sm.fresh, sm.resent = w.beating && d.Seq > w.last, w.beating && d.Seq <= w.last
+	if sm.missed = w.missed(d.Seq); sm.missed {
+		sm.fresh, sm.resent = false, true
+	}
+	if !sm.recorded && d.FragmentSize == 0 && w.header.Vendor == rtps.VendorCyclone {
+		// It repairs even DATA in fragments.
+		sm.writerSize, sm.guessed = cmp.Or(w.fragmentSize, cycloneFragment), w.fragmentSize == 0
+	}
+	sm.whole = d.FragmentSize == 0
+}
+
+// missed reports whether a reader has lately asked for all of a sample.
+func (w *writer) missed(seq int64) bool {
+	return slices.ContainsFunc(w.readers, func(r *reader) bool { return r.missing.Has(seq) })
+}
+
+func (sm *sample) saw(d *rtps.Data) {
+	if d.Offset() <= sm.seen {
+		sm.seen = max(sm.seen, d.Offset()+int64(len(d.Payload)))
+	}
+}
+
+// learnSize notes the writer's fragment size, which the ledger translates to.
+func (p *Pipeline) learnSize(sm *sample, d *rtps.Data) {
+	if d.FragmentSize == 0 {
+		return
+	}
+	changed := sm.writerSize != d.FragmentSize
+	if sm.writerSize, sm.guessed = d.FragmentSize, false; changed && sm.recorded {
+		_ = p.ledger.Record(sm.entry()) // replacing an entry needs no room
+	}
+}
+
+func (sm *sample) entry() packet.Cut {
+	return packet.Cut{Writer: sm.writer.guid, Seq: sm.seq, Size: sm.cut.FragmentSize, WriterSize: sm.writerSize}
+}
+
+// ownSize returns the cut that the sample came in.
+func (sm *sample) ownSize() uint16 {
+	if sm.whole && !sm.leaked {
+		return 0
+	}
+	return sm.writerSize
+}
+
+type plan uint8
+
+const (
+	planReady   plan = iota
+	planLater        // more of the sample has to come first
+	planDiscard      // the writer will send it again at a safer time
+)
+
+// plan chooses the sample's cut, which may change until it is fixed. With
+// final set, no more of the sample is expected.
+func (p *Pipeline) plan(now time.Duration, sm *sample, final bool) plan {
+	if sm.fixed {
+		return planReady
+	}
+	w, qos := sm.writer, len(sm.head.InlineQoS.Bytes)
+	sm.cut.FragmentSize = sm.ownSize()
+	if !sm.droppable || sm.leaked || sm.whole && fragment.FitsWhole(sm.cut.SampleSize, qos, w.limit) {
+		return planReady
+	}
+	size := fragment.FragmentSize(sm.writerSize, qos, w.limit)
+	switch {
+	case size == 0:
+		return planReady
+	case size == sm.writerSize:
+		if sm.guessed && w.mayRepair() && !p.mayRecord(w) {
+			return planReady
+		}
+	case w.multipath && w.header.Vendor != rtps.VendorCyclone:
+		return planReady
+	case !w.mayRepair():
+	case !p.mayRecord(w):
+		return planReady
+	case w.beating && sm.doubtful, sm.resent && sm.seen > 0 && now-p.started < quarantine && p.ledger != nil:
+		return planDiscard
+	case sm.seen >= sm.cut.SampleSize, sm.seen > 0 && (sm.fresh || sm.missed):
+		// Only a reader with none of it is sent all of it, or asks for that.
+	case final:
+		return planReady
+	default:
+		return planLater
+	}
+	sm.cut.FragmentSize = size
+	return planReady
+}
+
+func (p *Pipeline) mayRecord(w *writer) bool {
+	return p.ledger == nil || !p.draining && p.recorded < 2*p.records() && w.recorded < maxRecordedPerWriter
+}
+
+// fix makes the planned cut final, before the first fragment leaves. It
+// reports false if the sample has to be planned again.
+func (p *Pipeline) fix(sm *sample) bool {
+	w, size := sm.writer, sm.cut.FragmentSize
+	if sm.fixed || size == 0 {
+		return true
+	}
+	if p.ledger != nil && w.mayRepair() && (size != sm.writerSize || sm.guessed) && !sm.leaked {
+		if p.ledger.Record(sm.entry()) != nil {
+			sm.leaked = true
+			return false
+		}
+		if p.Clock()-p.renewed > suspectPause {
+			p.ledger.Forget(w.guid, sm.seq)
+			sm.leaked = true
+			return false
+		}
+		p.markRecorded(sm)
+	}
+	sm.fixed = true
+	return true
+}
+
+func (p *Pipeline) markRecorded(sm *sample) {
+	sm.recorded = true
+	sm.writer.recorded++
+	p.recorded++
+}
+
+// inherit takes over the cuts of an earlier process, so as to finish them.
+func (p *Pipeline) inherit(now time.Duration) {
+	if p.ledger == nil || p.Observe {
+		return
+	}
+	for _, c := range p.ledger.Inherited() {
+		w := p.writer(now, c.Writer)
+		if w == nil || c.Size == 0 || w.find(c.Seq) != nil {
+			continue
+		}
+		sm := p.newSample(w, c.Seq)
+		sm.cut.FragmentSize, sm.writerSize, sm.fixed = c.Size, c.WriterSize, true
+		w.inherited, w.plain = true, true
+		p.markRecorded(sm)
+	}
+}
+
+// resync copes with a lapse, in which the writers' own packets went by.
+func (p *Pipeline) resync(now time.Duration) {
+	p.started = now
+	// What waits to be read is older than what went by. No queue is this long.
+	for range 1 << 17 {
+		if _, ok := p.Port.Read(); !ok {
+			break
+		}
+		p.meter.Drops.Overrun++
+	}
+	for _, w := range p.writers {
+		// Nothing is fresh until a heartbeat says how far the writer has come.
+		w.last, w.countsLost = noSeq, true
+		for i := range w.samples.len() {
+			w.samples.at(i).doubtful = true
+		}
+		for _, r := range w.readers {
+			r.missing = rtps.Set{}
+		}
+	}
+}

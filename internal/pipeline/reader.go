@@ -1,0 +1,103 @@
+package pipeline
+
+import (
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/shaperd/shaperd/rtps"
+)
+
+// A reader is a remote reliable reader, known from its acknowledgements.
+type reader struct {
+	guid      rtps.GUID
+	src, dst  netip.AddrPort   // of those
+	locators  []netip.AddrPort // from discovery, if it knows the reader
+	acked     int64            // it has every sample below
+	missing   rtps.Set         // the samples of which it last had nothing
+	lastHeard time.Duration
+}
+
+// reader returns the writer's reader with this GUID, or nil if it has too many.
+func (p *Pipeline) reader(now time.Duration, w *writer, guid rtps.GUID, src, dst netip.AddrPort) *reader {
+	i := slices.IndexFunc(w.readers, func(r *reader) bool { return r.guid == guid })
+	if i >= 0 {
+		w.readers[i].lastHeard = now
+		return w.readers[i]
+	}
+	if len(w.readers) >= maxReadersPerWriter || p.readers >= maxStreams {
+		return nil
+	}
+	r := &reader{guid: guid, src: src, dst: dst, lastHeard: now}
+	if p.locate(r); r.locators == nil && !guid.Entity.Builtin() {
+		p.Directory.Wanted(now, guid, src, dst, true)
+	}
+	p.readers++
+	w.readers, w.acked = append(w.readers, r), 0
+	for _, s := range w.streams {
+		s.findReaders()
+	}
+	return r
+}
+
+func (p *Pipeline) locate(r *reader) {
+	if e, ok := p.Directory.Reader(r.guid); ok {
+		r.locators = e.Unicast
+	}
+}
+
+// reaches reports whether the stream leads to the participant with this
+// prefix, which listens at locators and sends from addr.
+func (s *stream) reaches(prefix rtps.Prefix, locators []netip.AddrPort, addr netip.Addr) bool {
+	return s.multicast() || s.peer == prefix || slices.Contains(locators, s.key.dst) ||
+		len(locators) == 0 && s.peer == rtps.Prefix{} && addr == s.dest.addr
+}
+
+// findReaders works out whom the stream reaches, and whether any is reliable.
+func (s *stream) findReaders() {
+	w := s.writer
+	s.readers = s.readers[:0]
+	for _, r := range w.readers {
+		if s.reaches(r.guid.Prefix, r.locators, r.src.Addr()) {
+			s.readers = append(s.readers, r)
+		}
+	}
+	some, reliable := false, len(s.readers) > 0
+	for i := range w.matched {
+		if e := &w.matched[i]; s.reaches(e.GUID.Prefix, e.Unicast, e.Addr) {
+			some, reliable = true, reliable || e.Reliable
+		}
+	}
+	s.bestEffort = !reliable && (some || !w.reliable && !w.beating && !w.guid.Entity.Builtin())
+}
+
+// acked returns the sample below which the stream's readers need nothing.
+func (s *stream) acked() int64 { return lowestAck(s.readers) }
+
+func lowestAck(readers []*reader) int64 {
+	acked := noSeq
+	for _, r := range readers {
+		acked = min(acked, r.acked)
+	}
+	return acked
+}
+
+// streamTo returns the unicast stream that reaches r, or nil. Of several, it
+// prefers the address that r sends from.
+func (w *writer) streamTo(r *reader) (best *stream) {
+	for _, s := range w.streams {
+		if !s.multicast() && slices.Contains(s.readers, r) && (best == nil || s.dest.addr == r.src.Addr()) {
+			best = s
+		}
+	}
+	return best
+}
+
+// recount follows a change in what the writer's readers have acknowledged.
+func (p *Pipeline) recount(now time.Duration, w *writer) {
+	before := w.acked
+	if w.acked = lowestAck(w.readers); w.acked == noSeq {
+		w.acked = 0
+	}
+	p.reshelve(now, w, before, w.acked)
+}
