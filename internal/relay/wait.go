@@ -11,10 +11,14 @@ import (
 	"github.com/shaperd/shaperd/internal/packet"
 )
 
+// timerSlack is how late the kernel may wake the thread that waits.
+const timerSlack = 5 * time.Microsecond
+
 // A waiter sleeps in ppoll, whose timeout is finer than the runtime's timers.
 type waiter struct {
 	watched []unix.PollFd // the event comes first
-	mu      sync.Mutex    // keeps wake from a descriptor that was closed and reused
+	precise sync.Once
+	mu      sync.Mutex // keeps wake from a descriptor that was closed and reused
 	event   int
 }
 
@@ -32,9 +36,10 @@ func (w *waiter) watch(fd int, events int16) {
 }
 
 func (w *waiter) wait(deadline time.Duration) {
+	w.precise.Do(func() { _ = unix.Prctl(unix.PR_SET_TIMERSLACK, uintptr(timerSlack), 0, 0, 0) })
 	for {
 		timeout := unix.NsecToTimespec(int64(min(max(deadline-packet.Now(), 0), time.Hour)))
-		if _, err := unix.Ppoll(w.watched, &timeout, nil); err != unix.EINTR { //nolint:errorlint // a bare errno
+		if _, err := unix.Ppoll(w.watched, &timeout, nil); err != unix.EINTR {
 			break
 		}
 	}
