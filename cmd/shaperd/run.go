@@ -1,0 +1,91 @@
+package main
+
+import (
+	"fmt"
+	"log/slog"
+	"os"
+	"os/signal"
+	"runtime/pprof"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"github.com/shaperd/shaperd/internal/daemon"
+	"github.com/shaperd/shaperd/internal/logging"
+	"github.com/shaperd/shaperd/internal/service"
+)
+
+type runFlags struct {
+	configFlags
+	observe           bool
+	logLevel, profile string
+}
+
+func newRunCommand() *cobra.Command {
+	var f runFlags
+	cmd := &cobra.Command{
+		Use:   "run (--interface NAME | --config FILE)",
+		Short: "Shape traffic until stopped",
+		Long: `Shape traffic until SIGTERM or SIGINT, then send what is queued and detach.
+SIGHUP reads the config file again. An interface that the file names is waited
+for if it is absent. The control socket appears once traffic is being shaped.`,
+		Example: `  sudo shaperd run --interface wlan0
+  sudo shaperd run --interface eth0 --rate 20mbit
+  shaperd run --config relays.yaml --socket "$XDG_RUNTIME_DIR/shaperd.sock"`,
+		Args: exactly(0),
+		RunE: func(cmd *cobra.Command, _ []string) error { return f.run(cmd) },
+	}
+	flags := cmd.Flags()
+	flags.SortFlags = false
+	f.register(cmd)
+	flags.BoolVar(&f.observe, "observe", false, "measure and name the traffic, and change nothing")
+	addStateDirFlag(cmd)
+	flags.StringVar(&f.logLevel, "log-level", "info", "least `LEVEL` to log: debug, info, warn or error")
+	flags.StringVar(&f.profile, "cpu-profile", "", "write a CPU profile to `FILE`")
+	flags.Lookup("cpu-profile").Hidden = true
+	return cmd
+}
+
+func (f *runFlags) run(cmd *cobra.Command) error {
+	var level slog.Level
+	if level.UnmarshalText([]byte(f.logLevel)) != nil {
+		return fmt.Errorf("--log-level %q is not debug, info, warn or error", f.logLevel)
+	}
+	cfg, load, err := f.resolve(cmd)
+	if err != nil {
+		return err
+	}
+	if f.profile != "" {
+		stop, err := profileCPU(f.profile)
+		if err != nil {
+			return fmt.Errorf("--cpu-profile: %w", err)
+		}
+		defer stop()
+	}
+
+	ctx, stop := signal.NotifyContext(cmd.Context(), syscall.SIGINT, syscall.SIGTERM)
+	defer stop()
+	signal.Ignore(syscall.SIGPIPE) // a log that nobody reads must not end the daemon
+	log := logging.New(os.Stderr, level)
+	return service.Run(ctx, service.Options{
+		Socket: socketPath(cmd), Config: cfg, Load: load, Log: log,
+		Attach: func(load service.Loader) (service.Daemon, error) {
+			return daemon.New(daemon.Options{
+				Config: cfg, Load: load, Observe: f.observe, WaitForInterface: f.file != "",
+				StateDir: stateDir(cmd), Version: buildVersion(), Log: log,
+			})
+		},
+	})
+}
+
+func profileCPU(path string) (stop func(), err error) {
+	out, err := os.Create(path)
+	if err != nil {
+		return nil, err
+	}
+	if err := pprof.StartCPUProfile(out); err != nil {
+		out.Close()
+		return nil, err
+	}
+	return func() { pprof.StopCPUProfile(); out.Close() }, nil
+}
