@@ -1,11 +1,14 @@
 package main
 
 import (
+	"errors"
 	"fmt"
+	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/shaperd/shaperd/internal/config"
+	"github.com/shaperd/shaperd/internal/safetext"
 )
 
 func newCheckCommand() *cobra.Command {
@@ -16,11 +19,11 @@ func newCheckCommand() *cobra.Command {
 and warns of settings that will surprise. It exits with 1 on an error; a warning
 is not an error. It needs no privileges and no running daemon.`,
 		Example: "  shaperd check /etc/shaperd/shaperd.yaml",
-		Args:    cobra.ExactArgs(1),
+		Args:    exactly(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			cfg, err := config.Load(args[0])
 			if err != nil {
-				return err
+				return listed(cmd, err, args[0]+" is not valid")
 			}
 			report := cfg.Describe()
 			for _, w := range cfg.Warnings() {
@@ -30,4 +33,15 @@ is not an error. It needs no privileges and no running daemon.`,
 			return err
 		},
 	}
+}
+
+// listed prints an error of several lines as a list, and returns the summary.
+func listed(cmd *cobra.Command, err error, summary string) error {
+	if !strings.Contains(err.Error(), "\n") {
+		return err
+	}
+	for line := range strings.SplitSeq(err.Error(), "\n") {
+		cmd.PrintErrln(safetext.Escape(line))
+	}
+	return errors.New(summary)
 }

@@ -18,7 +18,7 @@ func newImportCommand() *cobra.Command {
 file, at the rates that they had there, and a rule for each topic that uses one.
 What has no equivalent is listed at the end of the config and on standard error.`,
 		Example: "  shaperd import USER_QOS_PROFILES.xml > shaperd.yaml",
-		Args:    cobra.ExactArgs(1),
+		Args:    exactly(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			f, err := os.Open(args[0])
 			if err != nil {
@@ -27,7 +27,7 @@ What has no equivalent is listed at the end of the config and on standard error.
 			defer f.Close()
 			result, err := importer.Import(f, profile)
 			if err != nil {
-				return fmt.Errorf("%s: %w", args[0], err)
+				return listed(cmd, fmt.Errorf("%s: %w", args[0], err), args[0]+" gives no config")
 			}
 			if _, err := cmd.OutOrStdout().Write(result.YAML); err != nil {
 				return err

@@ -12,8 +12,9 @@ import (
 )
 
 const (
-	maxReported = 20 // mistakes in one error
-	maxQuoted   = 80 // bytes of a value in a message
+	maxReported = 20  // mistakes in one error
+	maxCompared = 200 // choices for a suggestion
+	maxQuoted   = 80  // bytes of a value in a message
 )
 
 // A mistake is something wrong on one line of the file.
@@ -50,7 +51,7 @@ func quote(s string) string {
 
 // nearest returns the choice that word is most likely a misspelling or a part of.
 func nearest(word string, choices []string) (string, bool) {
-	if len(word) > maxQuoted {
+	if len(word) > maxQuoted || len(choices) > maxCompared {
 		return "", false
 	}
 	word = strings.ToLower(word)

@@ -2,6 +2,7 @@ package config
 
 import (
 	"errors"
+	"fmt"
 	"io"
 	"regexp"
 	"sort"
@@ -15,6 +16,9 @@ const (
 	maxNodes = 200_000
 	maxDepth = 32
 )
+
+// maxBisected is the size of the largest file that is quick to parse many times.
+const maxBisected = 64 << 10
 
 var (
 	yamlPrefix  = regexp.MustCompile(`^yaml: (line \d+: )?`)
@@ -54,15 +58,25 @@ func documents(text string) ([]*yaml.Node, error) {
 	return docs, nil
 }
 
-// syntaxMistake explains a parser error. The parser names the line where the
-// enclosing block began, or none, so the line at fault is found by bisection:
-// it is the last of the shortest head of the file that fails in the same way.
-func syntaxMistake(text string, err error) *mistake {
-	lines := strings.SplitAfter(text, "\n")
-	at := sort.Search(len(lines)-1, func(i int) bool {
+// faultyLine returns the index of the line that caused a parser error. The
+// parser names the line where the enclosing block began, or none, so it is
+// found by bisection: it ends the shortest head of the file that fails alike.
+func faultyLine(lines []string, size int, err error) int {
+	if size > maxBisected {
+		var number int
+		_, _ = fmt.Sscanf(err.Error(), "yaml: line %d", &number) // none is the first
+		return min(max(number, 1), len(lines)) - 1
+	}
+	return sort.Search(len(lines)-1, func(i int) bool {
 		_, e := documents(strings.Join(lines[:i+1], ""))
 		return e != nil && e.Error() == err.Error()
 	})
+}
+
+// syntaxMistake explains a parser error.
+func syntaxMistake(text string, err error) *mistake {
+	lines := strings.SplitAfter(text, "\n")
+	at := faultyLine(lines, len(text), err)
 	line, cause := lines[at], yamlPrefix.ReplaceAllString(err.Error(), "")
 	if len(cause) > maxQuoted {
 		cause = quote(cause)

@@ -7,6 +7,8 @@ import (
 	"strconv"
 	"strings"
 
+	"golang.org/x/text/unicode/norm"
+
 	"github.com/shaperd/shaperd/internal/config"
 	"github.com/shaperd/shaperd/rtps"
 	"github.com/shaperd/shaperd/shaper"
@@ -55,7 +57,10 @@ func (d *draft) losef(e *element, format string, args ...any) {
 	}
 }
 
-var notInName = regexp.MustCompile(`[^A-Za-z0-9_.-]+`)
+var (
+	accents   = regexp.MustCompile(`\p{Mn}`)
+	notInName = regexp.MustCompile(`[^A-Za-z0-9_.-]+`)
+)
 
 // addController returns c under a free and valid name, or its twin if there is
 // one, or nil if shaperd cannot run it.
@@ -73,7 +78,8 @@ func (d *draft) addController(e *element, c *controller) *controller {
 		d.losef(e, "controllers past the first %d", maxControllers)
 		return nil
 	}
-	base := strings.Trim(notInName.ReplaceAllString(c.original, "_"), "_.-")
+	base := accents.ReplaceAllString(norm.NFD.String(c.original), "")
+	base = strings.Trim(notInName.ReplaceAllString(base, "_"), "_.-")
 	if base = base[:min(len(base), 56)]; base == "" {
 		base = "controller"
 	}

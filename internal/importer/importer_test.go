@@ -101,6 +101,17 @@ func TestEncodings(t *testing.T) {
 	}
 }
 
+func TestControllerNames(t *testing.T) {
+	sample := read(t, "testdata/fastdds.xml")
+	for name, want := range map[string]string{
+		"débit lent": "debit_lent", "de\u0301bit lent": "debit_lent", "慢": "controller", "default": "default_2", "null": "null", "10": "10",
+	} {
+		if got := mustImport(t, strings.ReplaceAll(sample, "radio", name), "").Topics[0].Controller; got != want {
+			t.Errorf("%q became %q, want %q", name, got, want)
+		}
+	}
+}
+
 func TestRefusals(t *testing.T) {
 	var bomb strings.Builder
 	for i := range 40 {
@@ -147,23 +158,25 @@ func FuzzImport(f *testing.F) {
 
 // FuzzText puts any text where the samples have names and numbers.
 func FuzzText(f *testing.F) {
+	places := []string{"video", "radio", "rt/camera/front", "odom", "Radio", "lifespan", "8192", "32", "10000000", "262144", "100", "20"}
 	for _, s := range []string{
 		"x\ninterfaces:\n  - name: eth0", "x\rpoll: {listen: ':1'}", "x\u0085a: b\u2028c: d", `a" # \`, "a: b", "*a", "&a", "null", "~",
 		"default", "period", "<<", "-", "a\u00a0b", "\u202egnp", "0", "-1", "1", "2147483647", strings.Repeat("é", 300),
 	} {
-		f.Add(s)
+		for place := range places {
+			f.Add(s, uint(place))
+		}
 	}
 	samples := []string{read(f, "testdata/connext.xml"), read(f, "testdata/fastdds.xml")}
-	f.Fuzz(func(t *testing.T, s string) {
+	f.Fuzz(func(t *testing.T, s string, place uint) {
 		var escaped strings.Builder
 		if err := xml.EscapeText(&escaped, []byte(s)); err != nil {
 			t.Fatal(err)
 		}
 		for _, sample := range samples {
-			for _, old := range []string{"video", "radio", "rt/camera/front", "odom", "Radio", "lifespan", "8192", "32", "10000000", "262144", "100", "20"} {
-				if r, err := Import(strings.NewReader(strings.ReplaceAll(sample, old, escaped.String())), ""); err == nil {
-					load(t, r)
-				}
+			text := strings.ReplaceAll(sample, places[place%uint(len(places))], escaped.String())
+			if r, err := Import(strings.NewReader(text), ""); text != sample && err == nil {
+				load(t, r)
 			}
 		}
 	})
