@@ -14,6 +14,7 @@ func (s scope) daemon(d status.Status) {
 	s.put("memory_limit_bytes", "The setting limits.memory.", float64(d.Memory.LimitBytes))
 	s.put("gate_dropped_bytes_total", "Unpolled bytes that ended in the kernel.", float64(d.Kernel.DroppedBytes))
 	s.put("gate_dropped_packets_total", "Unpolled packets that ended in the kernel.", float64(d.Kernel.DroppedPackets))
+	s.put("discovery_refused_total", "Participants and endpoints past the limits of the discovery table.", float64(d.DiscoveryRefused))
 	s.put("guard_drops_total", "Datagrams kept from a reader that held part of a recut sample.", float64(d.Kernel.GuardDrops))
 }
 

@@ -19,6 +19,9 @@ func Status(s status.Status) string {
 		head += fmt.Sprintf("In the kernel: the poll gate dropped %s of %d packets, the guard %d datagrams\n",
 			Bytes(float64(k.DroppedBytes)), k.DroppedPackets, k.GuardDrops)
 	}
+	if s.DiscoveryRefused > 0 {
+		head += fmt.Sprintf("Discovery is past its limits, and refused %d announcements: some topics stay unnamed.\n", s.DiscoveryRefused)
+	}
 	if len(s.Links) == 0 {
 		head += "Nothing is shaped: the config names no interface or relay.\n"
 	}

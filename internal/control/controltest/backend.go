@@ -51,11 +51,9 @@ func (b *Backend) Status(context.Context) (status.Status, error) {
 	for i := range s.Controllers {
 		c := &s.Controllers[i]
 		if p, ok := b.set[c.Name]; ok {
-			c.Scope, c.Scheduling, c.PeriodSeconds = p.Scope.String(), p.Scheduling.String(), p.Period.Seconds()
-			c.MaxTokens, c.TokensAddedPerPeriod, c.TokensLeakedPerPeriod, c.BytesPerToken = p.MaxTokens, p.TokensAdded, p.TokensLeaked, p.BytesPerToken
-			if p.Period == shaper.Infinite {
-				c.PeriodSeconds = -1
-			}
+			next := status.NewController(c.Name, p)
+			next.Buckets, next.QueuedSamples, next.QueuedBytes = c.Buckets, c.QueuedSamples, c.QueuedBytes
+			*c = next
 		}
 	}
 	return s, nil
