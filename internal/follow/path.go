@@ -82,9 +82,6 @@ func (p *Path) RoundTrip(now, rtt time.Duration) {
 	}
 }
 
-// Delivered does nothing: round trips already tell what was delivered.
-func (p *Path) Delivered(time.Duration, int) {}
-
 func (p *Path) use(now time.Duration) {
 	l := p.link
 	p.used = now
@@ -111,7 +108,8 @@ func (p *Path) advance(now, elapsed time.Duration) (busy bool) {
 	}
 	// What goes to a group is taken to cross every host's bottleneck.
 	p.estimator.Sent(fresh.bytes + groups.bytes)
-	if fresh.waiting || groups.waiting {
+	// Data behind a flow controller is not reported as waiting, but may use up the rate.
+	if fresh.waiting || groups.waiting || p.rate > 0 && p.usage > 0.9*float64(p.rate) {
 		p.estimator.Waiting()
 	}
 	if p.estimator.Advance(now) {

@@ -69,6 +69,7 @@ func (p *Pipeline) pace(now time.Duration) time.Duration {
 	if p.follow == nil {
 		return packet.Never
 	}
+	now = max(now, p.Clock()) // a probe leaves behind this turn's packets
 	changed, next := p.follow.Tick(now)
 	if changed {
 		for _, d := range p.destinations {
