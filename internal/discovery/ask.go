@@ -14,9 +14,10 @@ const (
 	// restBetweenRounds keeps a stream of new wants from making a stream of participants.
 	restBetweenRounds = 500 * time.Millisecond
 
-	// Whatever the traffic suggests, announcements stay within this budget.
-	helloBurst     = 4000
-	hellosInSecond = 100
+	// Whatever the traffic suggests, the hellos and requests that leave this
+	// host stay within this budget.
+	packetBurst     = 4000
+	packetsInSecond = 100
 )
 
 // AskOptions configures Ask.
@@ -67,7 +68,7 @@ type asker struct {
 }
 
 func newAsker(t *Table, log *slog.Logger, open func() (network, error)) *asker {
-	return &asker{table: t, log: log, open: open, budget: rate.NewLimiter(hellosInSecond, helloBurst)}
+	return &asker{table: t, log: log, open: open, budget: rate.NewLimiter(packetsInSecond, packetBurst)}
 }
 
 // step does what is due, and returns how long to wait for the next.
@@ -77,7 +78,7 @@ func (a *asker) step(now time.Duration) time.Duration {
 	}
 	var leads []lead
 	if a.round == nil || now >= a.review {
-		leads, a.review = a.table.dueLeads(now), now+helloEvery/2
+		leads, a.review = a.table.dueLeads(now), now+planEvery
 	}
 	if a.round == nil {
 		if len(leads) == 0 {

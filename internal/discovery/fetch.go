@@ -39,21 +39,14 @@ type request struct {
 func (r *round) fetch(now time.Duration) (busy bool) {
 	var requests []request
 	r.table.mu.RLock()
-	for _, p := range r.table.participants {
-		if p.complete() {
-			continue
-		}
-		to, ok := r.reach(p)
-		if !ok {
+	for prefix, to := range r.asked {
+		p := r.table.participants[prefix]
+		if p == nil || p.lapsed || p.complete() {
 			continue
 		}
 		busy = true
-		if probe := r.probes[to]; probe == nil || probe.sent == 0 {
-			r.planned = min(r.planned, now+roundTick) // it may not know us yet
-			continue
-		}
 		for writer := range sedpReaders {
-			if p.lacks(writer) && r.due(now, p, writer) {
+			if r.probes[to].sent > 0 && p.lacks(writer) && r.due(now, p, writer, to) {
 				requests = append(requests, request{to, r.request(p, writer)})
 			}
 		}
@@ -68,7 +61,7 @@ func (r *round) fetch(now time.Duration) (busy bool) {
 // due reports whether to send a request now. While answers are coming it is
 // not, or a slow link would carry each of them many times. A heartbeat marks
 // their end.
-func (r *round) due(now time.Duration, p *participant, writer rtps.EntityID) bool {
+func (r *round) due(now time.Duration, p *participant, writer rtps.EntityID, to netip.AddrPort) bool {
 	h, key := p.history(writer), rtps.GUID{Prefix: p.prefix, Entity: writer}
 	f := r.fetches[key]
 	if f == nil {
@@ -79,7 +72,7 @@ func (r *round) due(now time.Duration, p *participant, writer rtps.EntityID) boo
 		f.news, f.fed, f.retry, f.due, r.progressed = h.news, true, firstRetry, now+lastRetry/2, now
 		return false
 	}
-	if prompted := h.beats != f.beats && (f.fed || f.count <= 2); !prompted && now < f.due {
+	if prompted := h.beats != f.beats && (f.fed || f.count <= 2); !prompted && now < f.due || !r.afford(now, to) {
 		return false
 	}
 	f.count++

@@ -21,15 +21,19 @@ func (t *Table) Observe(now time.Duration, src, dst netip.AddrPort, payload []by
 	t.learn(at, &m)
 }
 
-// answered learns from a datagram that Ask received.
-func (t *Table) answered(now time.Duration, src netip.AddrPort, payload []byte, local bool) {
+// answered learns from a datagram that Ask received, and reports whether that
+// was the first announcement of its sender.
+func (t *Table) answered(now time.Duration, src netip.AddrPort, payload []byte, local bool) (introduced bool) {
 	m, err := rtps.Parse(payload)
 	if err != nil || isAsker(m.Prefix) {
-		return
+		return false
 	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
+	announced := func() bool { return t.participants[m.Prefix] != nil && t.participants[m.Prefix].announced }
+	before := announced()
 	t.learn(sighting{now: now, src: src, inbound: !local}, &m)
+	return !before && announced()
 }
 
 func (t *Table) learn(at sighting, m *rtps.Message) {

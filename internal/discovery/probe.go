@@ -18,6 +18,7 @@ const (
 	goodbyes     = 2
 
 	maxProbes  = 4096
+	maxAsked   = 1024
 	maxDomains = 16
 	// guessedIndices is how many well-known ports are tried in a domain, as
 	// Cyclone DDS does with a unicast peer.
@@ -88,8 +89,11 @@ func (r *round) survey(now time.Duration) (done map[netip.AddrPort]bool, domains
 				done[netip.AddrPortFrom(to.Addr(), locator.Port())] = true
 			}
 		default:
+			if _, ok := r.asked[p.prefix]; !ok && len(r.asked) >= share(maxAsked, !p.local) {
+				break
+			}
 			if probe := r.probe(now, to, true); probe != nil {
-				probe.domainTag = p.info.DomainTag
+				probe.domainTag, r.asked[p.prefix] = p.info.DomainTag, to
 			}
 		}
 		domains = addDomain(domains, p.info.Domain)
@@ -150,7 +154,7 @@ func guesses(addr netip.Addr, own bool, domains []int, sockets socketList) (port
 func (r *round) probe(now time.Duration, to netip.AddrPort, sure bool) *probe {
 	p := r.probes[to]
 	if p == nil {
-		if len(r.probes) >= maxProbes {
+		if len(r.probes) >= share(maxProbes, !r.visits[to.Addr()].local) {
 			return nil
 		}
 		p = &probe{due: now}
@@ -168,9 +172,10 @@ func (r *round) greet(now time.Duration) {
 			if p.sure != sure || now < p.due || !sure && p.sent >= firstHellos {
 				continue
 			}
-			if room--; room < 0 || !r.budget.AllowN(time.Unix(0, int64(now)), 1) {
-				return
+			if room == 0 || !r.afford(now, to) {
+				continue
 			}
+			room--
 			way := r.visits[to.Addr()].route
 			r.net.send(r.self.hello(way.reply, p.domainTag), to, way)
 			if p.sent++; p.sent < firstHellos {

@@ -17,6 +17,8 @@ const (
 	linger   = 300 * time.Millisecond
 	patience = 2500 * time.Millisecond
 	maxRound = 30 * time.Second
+
+	planEvery = 50 * time.Millisecond
 )
 
 // A round is the life of one participant of our own: it says hello to the
@@ -30,7 +32,8 @@ type round struct {
 	leads   []lead // not yet settled
 	visits  map[netip.Addr]*visit
 	probes  map[netip.AddrPort]*probe
-	fetches map[rtps.GUID]*fetch // by SEDP writer
+	asked   map[rtps.Prefix]netip.AddrPort // the probe of each participant that has something to tell
+	fetches map[rtps.GUID]*fetch           // by SEDP writer
 
 	began, progressed, planned time.Duration
 	own                        netip.Addr // the first visited address of this host
@@ -47,14 +50,15 @@ type visit struct {
 func newRound(now time.Duration, a *asker, net network) *round {
 	return &round{
 		asker: a, net: net, self: newSelf(), began: now, progressed: now,
-		visits: map[netip.Addr]*visit{}, probes: map[netip.AddrPort]*probe{}, fetches: map[rtps.GUID]*fetch{},
+		visits: map[netip.Addr]*visit{}, probes: map[netip.AddrPort]*probe{},
+		asked: map[rtps.Prefix]netip.AddrPort{}, fetches: map[rtps.GUID]*fetch{},
 	}
 }
 
 // follow visits the hosts that can settle a lead: the sender and, for a local
 // writer, the destination too.
 func (r *round) follow(now time.Duration, l lead) {
-	if len(r.leads) >= maxLeads {
+	if len(r.leads) >= share(maxLeads, l.inbound) {
 		return
 	}
 	src := l.src
@@ -78,7 +82,7 @@ func (r *round) follow(now time.Duration, l lead) {
 
 // visit returns the record of a host, or nil if it may not be asked.
 func (r *round) visit(now time.Duration, addr netip.Addr, local bool) *visit {
-	if v := r.visits[addr]; v != nil || len(r.visits) >= maxVisits {
+	if v := r.visits[addr]; v != nil || len(r.visits) >= share(maxVisits, !local) {
 		return v
 	}
 	way, ok := r.net.route(addr)
@@ -103,11 +107,11 @@ func (v *visit) add(port uint16) {
 // step does what is due, and reports whether the round goes on.
 func (r *round) step(now time.Duration) bool {
 	r.net.receive(func(src netip.AddrPort, payload []byte) { r.hear(now, src, payload) })
-	busy := r.fetch(now)
 	if now >= r.planned {
 		r.plan(now)
-		r.planned = now + helloEvery/2
+		r.planned = now + planEvery
 	}
+	busy := r.fetch(now)
 	r.greet(now)
 	quiet := now - r.progressed
 	return now-r.began < maxRound && quiet < patience && (quiet < linger || busy || len(r.leads) > 0)
@@ -125,8 +129,16 @@ func (r *round) hear(now time.Duration, src netip.AddrPort, payload []byte) {
 		v = r.visit(now, src.Addr(), false)
 	}
 	if v != nil {
-		r.table.answered(now, src, payload, v.local)
+		if r.table.answered(now, src, payload, v.local) {
+			r.planned = 0
+		}
 	}
+}
+
+// afford reports whether one more datagram may go to a port. Those that stay on
+// this host cost the link nothing.
+func (r *round) afford(now time.Duration, to netip.AddrPort) bool {
+	return r.visits[to.Addr()].own || r.budget.AllowN(time.Unix(0, int64(now)), 1)
 }
 
 // close disposes the participant wherever it may be known.

@@ -9,7 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// maxRoutes bounds the addresses that one round asks the kernel about.
+// maxRoutes bounds the routes that one round remembers.
 const maxRoutes = 4 * maxVisits
 
 // routing answers one round's questions about this host, and remembers the
@@ -42,9 +42,10 @@ func (r *routing) sockets() socketList {
 
 func (r *routing) find(addr netip.Addr) (route, bool) {
 	way, known := r.routes[addr]
-	if !known && len(r.routes) < maxRoutes {
-		way = r.resolve(addr)
-		r.routes[addr] = way
+	if !known {
+		if way = r.resolve(addr); len(r.routes) < maxRoutes {
+			r.routes[addr] = way
+		}
 	}
 	return way, way.reply.IsValid()
 }

@@ -22,6 +22,15 @@ const (
 // attempt than that, the matter is given up.
 var backoff = [...]time.Duration{3 * time.Second, 6 * time.Second, 15 * time.Second, time.Minute}
 
+// share returns how much of a bound is open. Half is kept from what other hosts
+// can bring about, so that they cannot keep this one's writers from being named.
+func share(bound int, foreign bool) int {
+	if foreign {
+		return bound / 2
+	}
+	return bound
+}
+
 type attempts struct {
 	made    int
 	due     time.Duration
@@ -71,7 +80,7 @@ func (t *Table) Wanted(now time.Duration, guid rtps.GUID, src, dst netip.AddrPor
 		t.renew(now, p)
 	}
 	// A reader that answers this host's writers is as good as written to.
-	t.host(now, src.Addr(), true)
+	t.host(now, src.Addr(), len(t.hosts) < share(maxHosts, inbound))
 	t.notePorts(l.sighting, guid.Prefix)
 	if t.settled(l) {
 		return
@@ -79,7 +88,7 @@ func (t *Table) Wanted(now time.Duration, guid rtps.GUID, src, dst netip.AddrPor
 	key := wantKey{guid.Prefix, dst}
 	if w := t.wants[key]; w != nil && !t.settled(w.lead) {
 		w.now = now
-	} else if w != nil || len(t.wants) < maxWants {
+	} else if w != nil || len(t.wants) < share(maxWants, inbound) {
 		t.wants[key] = &want{lead: l}
 		select {
 		case t.wake <- struct{}{}:
