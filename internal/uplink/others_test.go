@@ -83,7 +83,7 @@ func TestEmptyQdiscOfOthersStays(t *testing.T) {
 
 func TestIngressQdisc(t *testing.T) {
 	inRig(t, func(r *rig) {
-		if !haveTCX() {
+		if !kernelAtLeast(6, 6) {
 			r.Skip("only tcx works beside an ingress qdisc")
 		}
 		r.run("tc qdisc add dev up0 ingress")

@@ -122,7 +122,13 @@ func (p *Port) open() (err error) {
 	if !o.Observe {
 		p.ledger = openLedger(p.hooks, ledgerPath(o.StateDir, o.Interface), index, o.Log)
 	}
-	return p.sync()
+	if err := p.sync(); err != nil {
+		return err
+	}
+	if o.Offload && !o.Observe {
+		p.enableRuns(p.equipped)
+	}
+	return nil
 }
 
 // Read implements packet.Port.

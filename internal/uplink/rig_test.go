@@ -7,6 +7,7 @@ import (
 	"net"
 	"net/netip"
 	"os"
+	"os/exec"
 	"regexp"
 	"strings"
 	"testing"
@@ -55,23 +56,24 @@ func onBothHooks(t *testing.T, body func(*rig)) {
 }
 
 func newRig(tb testing.TB, hook string) *rig {
-	if hook == hookTCX && !haveTCX() {
+	if hook == hookTCX && !kernelAtLeast(6, 6) {
 		tb.Skip("tcx needs Linux 6.6")
 	}
 	r := &rig{TB: tb, peer: nstest.NewPeer(tb)}
-	r.opts = Options{Interface: "up0", Hook: hook, Gate: true, StateDir: tb.TempDir()}
+	r.opts = Options{Interface: "up0", Hook: hook, Gate: true, Offload: true, StateDir: tb.TempDir()}
 	r.robot = r.listen()
 	r.peer.Do(func() { r.base = r.listen() })
 	r.connect()
+	tb.Cleanup(func() { _ = exec.Command("ip", "link", "del", "up0").Run() }) // a benchmark comes again
 	return r
 }
 
-func haveTCX() bool {
+func kernelAtLeast(wantMajor, wantMinor int) bool {
 	var name unix.Utsname
 	var major, minor int
 	_ = unix.Uname(&name)
 	_, _ = fmt.Sscanf(unix.ByteSliceToString(name.Release[:]), "%d.%d", &major, &minor)
-	return major*100+minor >= 606
+	return major*1000+minor >= wantMajor*1000+wantMinor
 }
 
 func (r *rig) must(err error) {

@@ -1,6 +1,7 @@
 package uplink
 
 import (
+	"bytes"
 	"encoding/binary"
 	"math/bits"
 	"sync/atomic"
@@ -13,7 +14,8 @@ import (
 
 const (
 	ethernetHeader = 14
-	batchPackets   = 64
+	headroom       = vnetHeader + ethernetHeader
+	batchPackets   = 64 // also the most segments that a run may have
 	batchBytes     = 96 << 10
 )
 
@@ -27,21 +29,28 @@ type sender struct {
 	cookies      [2]uint64
 	blockedOn    int // the socket that the last Flush found full, or -1
 	refused      uint64
+	runs         bool // packets are joined into runs
+	prefix       int  // bytes of virtio_net_hdr that framed wants
 	// Recent packets' length, and the memory that the kernel charged for them.
 	recentBytes, recentCharge int
 
-	queued, sent int // entries of the batch
+	packets      int // in the batch
+	queued, sent int // messages: packets or runs
 	used         int // bytes of arena
+	data         [batchPackets]unix.Iovec
 	entries      [batchPackets]entry
 	messages     [batchPackets]mmsghdr
-	arena        [batchBytes + ethernetHeader + maxPacket]byte
+	arena        [batchBytes + headroom + maxPacket]byte
 }
 
-// An entry is what a message points to, and how it is to be sent.
+// An entry says how the message of the same index is to be sent.
 type entry struct {
 	lane
 	address unix.RawSockaddrLinklayer
-	data    unix.Iovec
+	// For a run:
+	head, ip []byte // the first packet's headroom, and the packet
+	length   int    // of the whole, as an IP packet
+	open     bool   // another packet may join
 }
 
 // Neighbouring packets in one lane leave in one system call.
@@ -63,17 +72,16 @@ func newSender(way *atomic.Pointer[way], discard bool) (*sender, error) {
 	for i := range s.messages {
 		m, e := &s.messages[i], &s.entries[i]
 		m.Name, m.Namelen = (*byte)(unsafe.Pointer(&e.address)), unix.SizeofSockaddrLinklayer
-		m.Iov, m.Iovlen = &e.data, 1
 	}
 	return s, nil
 }
 
 // Buffer implements packet.Port.
 func (s *sender) Buffer() []byte {
-	if s.queued == batchPackets || s.used > batchBytes {
+	if s.packets == batchPackets || s.used > batchBytes {
 		return nil
 	}
-	start := s.used + ethernetHeader
+	start := s.used + headroom
 	return s.arena[start : start : start+maxPacket]
 }
 
@@ -87,7 +95,8 @@ func (s *sender) Queue(ip []byte, hop packet.Hop) {
 		s.refused++
 		return
 	}
-	frame := s.arena[s.used : s.used+ethernetHeader+len(ip)]
+	frame := s.arena[s.used : s.used+headroom+len(ip)]
+	head, ip := frame[:headroom], frame[headroom:]
 	s.used += len(frame)
 	etherType := uint16(unix.ETH_P_IP)
 	if ip[0]>>4 == 6 {
@@ -96,28 +105,61 @@ func (s *sender) Queue(ip []byte, hop packet.Hop) {
 	if hop.Local == [6]byte{} || hop.Local[0]&1 != 0 { // as in the hop of inbound multicast
 		hop.Local = way.mac
 	}
-	copy(frame, hop.Peer[:])
-	copy(frame[6:], hop.Local[:])
-	binary.BigEndian.PutUint16(frame[12:], etherType)
+	clear(head[:vnetHeader])
+	copy(head[vnetHeader:], hop.Peer[:])
+	copy(head[vnetHeader+6:], hop.Local[:])
+	binary.BigEndian.PutUint16(head[vnetHeader+12:], etherType)
 
-	e := &s.entries[s.queued]
-	s.queued++
-	e.lane = lane{&s.framed, hop.Mark, hop.Priority}
-	e.address = unix.RawSockaddrLinklayer{
-		Family: unix.AF_PACKET, Protocol: binary.NativeEndian.Uint16(frame[12:]), Ifindex: int32(way.index),
-	}
+	lane, cost := lane{&s.framed, hop.Mark, hop.Priority}, charge(len(ip))
+	frame = frame[vnetHeader-s.prefix:]
 	if way.Overhead == 0 {
-		e.socket, frame = &s.bare, frame[ethernetHeader:]
+		lane.socket, frame = &s.bare, ip
 	}
-	e.data.Base = &frame[0]
-	e.data.SetLen(len(frame))
-	s.recentBytes += len(frame) - s.recentBytes/64
-	s.recentCharge += charge(len(frame)) - s.recentCharge/64
+	headers := 0
+	if s.runs && lane.socket == &s.framed && len(ip) <= way.MTU { // nothing checks a segment against the MTU
+		headers = plainHeaders(ip)
+	}
+	data := &s.data[s.packets]
+	s.packets++
+	if headers > 0 && s.join(lane, head, ip, headers) {
+		frame, cost = ip[headers:], len(ip)
+	} else {
+		e, m := &s.entries[s.queued], &s.messages[s.queued]
+		s.queued++
+		*e = entry{lane: lane, head: head, ip: ip, length: len(ip), open: headers > 0}
+		e.address = unix.RawSockaddrLinklayer{Family: unix.AF_PACKET, Protocol: networkOrder(etherType), Ifindex: int32(way.index)}
+		m.Iov, m.Iovlen = data, 1
+	}
+	data.Base = &frame[0]
+	data.SetLen(len(frame))
+	s.recentBytes += way.Overhead + len(ip) - s.recentBytes/64
+	s.recentCharge += cost - s.recentCharge/64
+}
+
+// join adds a packet to the batch's last message, if that makes a run.
+func (s *sender) join(lane lane, head, ip []byte, headers int) bool {
+	if s.queued == s.sent {
+		return false
+	}
+	e, m := &s.entries[s.queued-1], &s.messages[s.queued-1]
+	if !e.open || e.lane != lane || len(ip) > len(e.ip) || e.length+len(ip)-headers > maxRun ||
+		!bytes.Equal(head[vnetHeader:], e.head[vnetHeader:]) || !continues(e.ip, ip, headers, int(m.Iovlen)) {
+		return false
+	}
+	m.Iovlen++
+	e.length += len(ip) - headers
+	e.open = len(ip) == len(e.ip)
+	return true
 }
 
 // Flush implements packet.Port.
 func (s *sender) Flush() (done bool) {
 	s.blockedOn = -1
+	for i := s.sent; i < s.queued; i++ {
+		if e := &s.entries[i]; e.length > len(e.ip) {
+			sealRun(e.head, e.ip, e.length)
+		}
+	}
 	for s.sent < s.queued {
 		lane, end := s.entries[s.sent].lane, s.sent+1
 		for end < s.queued && s.entries[end].lane == lane {
@@ -133,11 +175,13 @@ func (s *sender) Flush() (done bool) {
 			return false
 		case unix.EINTR:
 		default: // the qdisc is full, the interface is down or gone, or the MTU fell
-			s.refused++
+			packets := uint64(s.messages[s.sent].Iovlen)
+			s.runs = s.runs && (packets == 1 || errno != unix.EINVAL)
+			s.refused += packets
 			s.sent++
 		}
 	}
-	s.queued, s.sent, s.used = 0, 0, 0
+	s.packets, s.queued, s.sent, s.used = 0, 0, 0, 0
 	return true
 }
 
