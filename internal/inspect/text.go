@@ -2,6 +2,7 @@ package inspect
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 	"text/tabwriter"
 
@@ -24,23 +25,26 @@ func (r *Report) String() string {
 
 // table puts the name last, where its length moves no column.
 func (r *Report) table() string {
-	if len(r.Topics) == 0 {
+	topics := r.active()
+	if len(topics) == 0 {
 		return ""
 	}
 	var b strings.Builder
 	w := tabwriter.NewWriter(&b, 0, 0, 1, ' ', tabwriter.AlignRight)
 	row := func(name string, cells ...string) { fmt.Fprintf(w, "%s\t  %s\n", strings.Join(cells, "\t "), name) }
-	row("TOPIC", "RATE", "HZ", "SAMPLES", "SIZE", "IP FRAG", "RESENT", "QOS")
-	for _, t := range r.Topics {
-		qos := "-"
-		if t.Writers > 0 {
-			qos = view.Reliability(status.Topic{DDSName: t.DDSName, Reliable: t.Reliable})
-		}
+	row("TOPIC", "RATE", "HZ", "SAMPLES", "SIZE", "IP FRAG", "RETRANS", "QOS")
+	for _, t := range topics {
+		qos := view.Reliability(status.Topic{DDSName: t.DDSName, Reliable: t.Reliable})
 		row(safetext.Escape(t.Name), view.BitRate(t.BitRate), view.Number(t.Hz), fmt.Sprint(t.Samples), view.Bytes(t.MeanSampleBytes),
 			percent(t.FragmentedDatagrams, t.Datagrams), percent(t.RetransmittedBytes, t.Bytes), qos)
 	}
 	_ = w.Flush() // a Builder cannot fail
 	return b.String()
+}
+
+// active returns the topics with traffic. Each ROS node announces many without.
+func (r *Report) active() []Topic {
+	return slices.DeleteFunc(slices.Clone(r.Topics), func(t Topic) bool { return t.Bytes == 0 })
 }
 
 func percent(part, whole uint64) string {
@@ -69,6 +73,7 @@ func (r *Report) notes() string {
 			note(uint64(t.Writers), "Writers with no name: %d. Start recording before the nodes, or before shaperd, to catch discovery.")
 		}
 	}
+	note(uint64(len(r.Topics)-len(r.active())), "Topics announced, with no traffic: %d. --json lists them.")
 	note(r.RTPS.FragmentedDatagrams, "Datagrams cut up by IP: %d. One lost fragment loses the whole datagram.")
 	note(r.UnassembledPackets, "IP fragments that made no whole datagram, and are in no topic: %d.")
 	note(r.Opaque.Datagrams, "Datagrams that show no writer (encrypted, pings or malformed): %d.")
