@@ -19,6 +19,10 @@
 // In skb->cb[2], says that a diverter left a token in cb[0] and cb[1].
 #define LABELLED 0x73687064
 
+// Holds a secret once the diverter has translated a packet's NACK_FRAGs. The
+// lease would not tell the guard that: it outlasts a dead daemon's tcx links.
+#define TRANSLATED cb[4]
+
 // Records the packet's hop under a token, which is a hash of it. The hop itself
 // would not fit in the headroom that packets come with.
 static __always_inline void label(struct __sk_buff *skb, const struct state *state, int inbound)
@@ -145,6 +149,7 @@ int shaperd_in(struct __sk_buff *skb)
 		__u32 prefix[PREFIX / 4] = {};
 		start_walk(skb, &p);
 		WALK(translate_step(skb, (__u8 *)prefix));
+		skb->TRANSLATED = state->seed >> 32 | 1;
 	}
 	return NEXT;
 }
@@ -196,8 +201,8 @@ int shaperd_grd_in(struct __sk_buff *skb)
 {
 	struct state *state = get_state();
 	struct piece p = {};
-	if (!state || !state->cuts || leased(state) || !parse_inbound(skb, state, &p) || p.start ||
-	    magic(skb, &p) != RTPS_MAGIC)
+	if (!state || !state->cuts || skb->TRANSLATED == (state->seed >> 32 | 1) ||
+	    !parse_inbound(skb, state, &p) || p.start || magic(skb, &p) != RTPS_MAGIC)
 		return NEXT;
 	__u32 prefix[PREFIX / 4] = {};
 	start_walk(skb, &p);

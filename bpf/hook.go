@@ -34,8 +34,8 @@ type Hooks struct {
 	// DivertIn copies discovery and readers' replies there, and then, while
 	// the lease lasts, translates NACK_FRAG by the ledger.
 	DivertOut, DivertIn *ebpf.Program
-	// GuardOut and GuardIn enforce the ledger when there is no lease. They
-	// must run after the diverters.
+	// GuardOut and GuardIn enforce the ledger on what the diverters did not
+	// divert or translate, and so must run after them.
 	GuardOut, GuardIn *ebpf.Program
 	// Stamp belongs on the device's egress. It makes the frames that Unwrap reads.
 	Stamp *ebpf.Program

@@ -23,7 +23,9 @@ const (
 type hookBench struct {
 	testing.TB
 	*Hooks
-	segment uint32 // gso_size
+	segment uint32     // gso_size
+	last    [48]uint32 // the struct __sk_buff that the last run left
+	chained bool       // the next run gets that one's cb
 }
 
 // Sample 5 was recut from 4000 to 1000 bytes, 6 from a whole, and 7 not at all.
@@ -53,7 +55,11 @@ func (b *hookBench) run(p *ebpf.Program, frame []byte) (verdict int32, out []byt
 	b.Helper()
 	var skb [48]uint32 // struct __sk_buff
 	skb[44] = b.segment
-	o := ebpf.RunOptions{Data: frame, DataOut: make([]byte, len(frame)+256), Context: skb}
+	if b.chained {
+		copy(skb[12:17], b.last[12:17])
+		b.chained = false
+	}
+	o := ebpf.RunOptions{Data: frame, DataOut: make([]byte, len(frame)+256), Context: skb, ContextOut: &b.last}
 	ret, err := p.Run(&o)
 	if err != nil {
 		b.Fatal(err)
@@ -166,12 +172,15 @@ func TestNackFragIsTranslatedOrHidden(t *testing.T) {
 			}
 			b.SetLease(math.MaxInt64)
 			b.expectRewrite(b.DivertIn, "translated", k.whole(asked), k.whole(translated))
+			b.chained = true
+			b.expect(b.GuardIn, "guard after the diverter", tcNext, k.whole(translated))
 			b.expectRewrite(b.DivertIn, "no checksum", unchecked(asked), unchecked(translated))
-			b.expect(b.GuardIn, "guard under a lease", tcNext, k.whole(asked))
+			b.expectRewrite(b.GuardIn, "a lease but no diverter", k.whole(asked), k.whole(hidden))
 			b.expect(b.DivertIn, "malformed", tcNext, k.whole(wireMessage(remote, dest, o.nackFrag(5, 0, 1, 1<<31),
 				o.nackFrag(5, 9, 0), o.nackFrag(5, 9, 257, make([]uint32, 9)...), o.nackFrag(5, 9, 64, 1))))
 			b.SetLease(0)
 			b.expect(b.DivertIn, "diverter with no lease", tcNext, k.whole(asked))
+			b.chained = true
 			b.expectRewrite(b.GuardIn, "hidden", k.whole(asked), k.whole(hidden))
 			b.expectRewrite(b.GuardIn, "length 0", k.whole(wireMessage(remote, dest, toTheEnd)), k.whole(wireMessage(remote, dest, pad(second))))
 		}

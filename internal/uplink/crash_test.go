@@ -2,6 +2,7 @@ package uplink
 
 import (
 	"bufio"
+	"bytes"
 	"fmt"
 	"os"
 	"os/exec"
@@ -122,6 +123,10 @@ func TestCrash(t *testing.T) {
 			r.opts.Hook = hookAuto
 		}
 		kill(r.startReadyDaemon(1))
+		r.send(r.base, robot4, nackFrag(recut.Seq, 10)) // most likely before the lease is over
+		if got := r.receive(r.robot, patience); !bytes.Equal(got, hidden(nackFrag(recut.Seq, 10))) && !bytes.Equal(got, nackFrag(recut.Seq, 3)) {
+			r.Errorf("right after a crash the writer got %x", got)
+		}
 		r.opts.Hook = first
 		p := r.open()
 		if got := p.Ledger().Inherited(); !slices.Equal(got, []packet.Cut{recut}) {
