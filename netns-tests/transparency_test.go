@@ -3,7 +3,6 @@ package netnstests
 import (
 	"bytes"
 	"io"
-	"net"
 	"net/netip"
 	"testing"
 	"time"
@@ -124,17 +123,7 @@ func TestOtherTrafficIsUntouched(t *testing.T) {
 		t.Error("large datagrams left without IP fragments")
 	}
 
-	var listener net.Listener
-	n.Base.Do(func() (err error) {
-		listener, err = net.Listen("tcp", ":7400")
-		return err
-	})
-	defer listener.Close()
-	up, err := n.Robot.Dial(t.Context(), "tcp", "192.0.2.2:7400")
-	must(t, err)
-	down, err := listener.Accept()
-	must(t, err)
-	defer down.Close()
+	up, down := n.Robot.ConnectTCP(n.Base)
 	want := bytes.Repeat([]byte("RTPS"), 1<<20)
 	go func() {
 		defer up.Close()

@@ -1,9 +1,7 @@
 package main
 
 import (
-	"context"
 	"io"
-	"net"
 	"sync/atomic"
 	"time"
 
@@ -85,18 +83,7 @@ func recovery(odometry lab.Samples, fall, end time.Duration) (time.Duration, boo
 
 func (r radio) besideTCP(t *trial) {
 	pub, sub := r.setUp(t)
-	var listener net.Listener
-	t.Base.Do(func() (err error) {
-		listener, err = net.Listen("tcp", net.JoinHostPort(t.Base.Addr.String(), "0"))
-		return err
-	})
-	defer listener.Close()
-	up, err := t.Robot.Dial(context.Background(), "tcp", listener.Addr().String())
-	t.check(err)
-	defer up.Close()
-	down, err := listener.Accept()
-	t.check(err)
-	defer down.Close()
+	up, down := t.Robot.ConnectTCP(t.Base)
 
 	var received counter
 	go func() { _, _ = io.Copy(up, zeros{}) }() // both end when their connections close

@@ -97,7 +97,7 @@ for byte. Each figure is from one run; "-" means that there was nothing to measu
 | Stock | Nothing; the vendor's defaults. |
 | tc tbf | A tbf qdisc on the robot at 95% of the link, with 50 ms of buffer. |
 | Tuned | The vendor's settings: messages under the MTU, and for Fast DDS's images a round-robin flow controller at 85% of the link with a 10 ms period. |
-| shaperd | ` + "`--interface`, and `--rate`" + ` at 95% of the link. Where the link has no limit, it and tbf are set to 10 Gbit/s. |
+| shaperd | ` + "`--interface`, and `--rate`" + ` at 95% of the link. In the open scenarios, it and tbf are set to 10 Gbit/s. |
 | shaperd, auto | ` + "`--interface`" + ` alone, measured after 3 s of traffic. |
 
 ` + "`scripts/bench`" + ` measures everything again. ` + "`scripts/bench -scenario lossy -stack cyclone -mode shaperd`" + ` runs one cell,

@@ -24,7 +24,7 @@ var panels = []panel{
 
 const (
 	panelWidth, panelHeight = 440, 220
-	labelWidth, barSpan     = 115, 270
+	labelWidth, barSpan     = 115, 250
 	barHeight, rowHeight    = 13, 35
 	legendHeight            = 30
 )
@@ -66,9 +66,14 @@ func (p panel) draw(svg *strings.Builder, r results) {
 		for i, stack := range s.stacks {
 			c, y := cell{s, stack, m}, top+i*(barHeight+1)
 			value, _ := r.figure(c, p.figure)
-			width := barSpan * value / longest
+			width, label := barSpan*value/longest, r.format(c, p.figure)
+			if due, ok := r.figure(c, imagesDue); ok && p.figure == images {
+				label += " of " + number(due)
+			} else if ok && label == "-" {
+				label = "none arrived"
+			}
 			fmt.Fprintf(svg, `<rect x="%d" y="%d" width="%.1f" height="%d" fill="%s"/><text x="%.1f" y="%d">%s</text>`+"\n",
-				labelWidth, y, width, barHeight, stackColors[stack], labelWidth+width+4, y+barHeight-2, r.format(c, p.figure))
+				labelWidth, y, width, barHeight, stackColors[stack], labelWidth+width+4, y+barHeight-2, label)
 		}
 	}
 }

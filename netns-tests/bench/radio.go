@@ -44,7 +44,7 @@ func radioScenarios() []*scenario {
 		radio{slow, 1500, reliable}.scenario("overload-reliable",
 			"as overload, with reliable images", overload...),
 		radio{modem, 1500, lab.Images}.scenario("overload-modem",
-			"as overload, behind a modem whose queue the robot cannot feel", overload...),
+			"20 Mbit/s behind a modem, whose queue the robot cannot feel; best-effort 300 kB images at 30 Hz", overload...),
 		radio{modem, 1500, reliable}.scenario("overload-modem-reliable",
 			"as overload-modem, with reliable images", overload...),
 		radio{lab.Link{Rate: 50e6, Loss: 0.05}, 1500, lab.ReliableImages}.scenario("lossy",

@@ -135,17 +135,24 @@ func gate(name, qos string, topic lab.Topic) *scenario {
 			t.shapeBy("topics: [{match: /camera/*, polled: true}]\n")
 			pub, sub := t.Robot.Publisher(t.stack, topic), t.Base.Subscriber(t.stack, topic)
 			lab.Match(pub, sub)
+			// This hook comes before shaperd's, and sees whole frames as the gate does.
+			t.Robot.Run("nft", `table netdev offered {
+				counter frames { }
+				chain out { type filter hook egress device eth0 priority 0; counter name frames; }
+			}`)
 			wire, stopWatch := t.Robot.Wire(), t.watchDaemon()
 			pub.Write(topic, t.stream(topic).last)
 			time.Sleep(t.duration + 100*time.Millisecond)
 			stopWatch()
 			pub.Stop(topic)
 			writes := pub.Writes(topic)
-			offered := float64(max(1, len(writes)) * topic.Size)
+			_, frames := t.Robot.Counter("offered", "frames")
+			sent := float64(t.Robot.Wire().Since(wire).SentBytes)
+			offered := max(1, float64(frames)-sent) // shaperd's output passes the hook too
 			t.figures[images] = float64(len(sub.Samples(topic)))
 			t.figures[cameraHz] = float64(len(writes)) / t.duration.Seconds()
 			t.figures[longestWrite] = milliseconds(writes.Longest())
-			t.figures[linkShare] = 100 * float64(t.Robot.Wire().Since(wire).SentBytes) / offered
+			t.figures[linkShare] = 100 * sent / offered
 			t.figures[kernelShare] = 100 * float64(t.daemon.Status().Kernel.DroppedBytes) / offered
 		},
 	}

@@ -88,7 +88,8 @@ func (c *Capture) Stop() {
 func (c *Capture) Tshark(filter string, fields ...string) []string {
 	c.host.net.t.Helper()
 	c.Stop()
-	args := []string{"-n", "-r", c.Path, "-Y", filter,
+	// Dissecting is heavy, and must not starve the scenarios that run beside it.
+	args := []string{"-n", "19", "tshark", "-n", "-r", c.Path, "-Y", filter,
 		"-o", "ip.check_checksum:TRUE", "-o", "udp.check_checksum:TRUE", "-o", "udp.try_heuristic_first:TRUE"}
 	if len(fields) > 0 {
 		args = append(args, "-T", "fields")
@@ -96,7 +97,7 @@ func (c *Capture) Tshark(filter string, fields ...string) []string {
 	for _, field := range fields {
 		args = append(args, "-e", field)
 	}
-	return strings.FieldsFunc(c.host.net.Air.Run("tshark", args...), func(r rune) bool { return r == '\n' })
+	return strings.FieldsFunc(c.host.net.Air.Run("nice", args...), func(r rune) bool { return r == '\n' })
 }
 
 // Faults returns the packets from the host that tshark finds malformed or

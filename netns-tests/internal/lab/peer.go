@@ -76,7 +76,7 @@ func (h *Host) Peer(node Node) *Peer {
 func (p *Peer) Close() {
 	p.net.t.Helper()
 	p.stdin.Close()
-	p.Process.Wait(startTimeout)
+	p.Wait(startTimeout)
 }
 
 // Matched returns how many remote endpoints match the topic now, and how many

@@ -20,6 +20,25 @@ func (h *Host) ListenUDP(network, address string) *net.UDPConn {
 	return conn.(*net.UDPConn)
 }
 
+// ConnectTCP returns the two ends of a connection to another host, which are
+// open until the scenario ends.
+func (h *Host) ConnectTCP(to *Host) (near, far net.Conn) {
+	h.net.t.Helper()
+	var listener net.Listener
+	to.Do(func() (err error) {
+		listener, err = net.Listen("tcp", net.JoinHostPort(to.Addr.String(), "0"))
+		return err
+	})
+	defer listener.Close()
+	near, err := h.Dial(context.Background(), "tcp", listener.Addr().String())
+	h.net.check(err, "connect to "+to.Name)
+	h.net.t.Cleanup(func() { near.Close() })
+	far, err = listener.Accept()
+	h.net.check(err, "accept on "+to.Name)
+	h.net.t.Cleanup(func() { far.Close() })
+	return near, far
+}
+
 // Dial connects from the host to a numeric address or a Unix socket.
 func (h *Host) Dial(ctx context.Context, network, address string) (conn net.Conn, err error) {
 	err = h.try(func() (err error) {

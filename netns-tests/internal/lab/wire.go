@@ -31,12 +31,19 @@ func (w Wire) Since(earlier Wire) Wire {
 }
 
 // Fragments returns the number of IP fragments that the host has sent.
-func (h *Host) Fragments() (count uint64) {
+func (h *Host) Fragments() uint64 {
 	h.net.t.Helper()
-	_, rest, _ := strings.Cut(h.net.Air.Run("nft", "list", "counter", "netdev", "count_"+h.Name, "fragments"), "packets")
-	_, err := fmt.Sscan(rest, &count)
-	h.net.check(err, "read the fragment counter")
-	return count
+	packets, _ := h.net.Air.Counter("count_"+h.Name, "fragments")
+	return packets
+}
+
+// Counter reads a named counter in one of the host's nftables netdev tables.
+func (h *Host) Counter(table, name string) (packets, bytes uint64) {
+	h.net.t.Helper()
+	_, rest, _ := strings.Cut(h.Run("nft", "list", "counter", "netdev", table, name), "packets")
+	_, err := fmt.Sscanf(rest, "%d bytes %d", &packets, &bytes)
+	h.net.check(err, "read the counter "+name)
+	return packets, bytes
 }
 
 func (h *Host) countFragments() {
