@@ -4,11 +4,13 @@ import (
 	"bytes"
 	"fmt"
 	"net/netip"
+	"slices"
 	"strconv"
 	"strings"
 	"testing"
 	"time"
 
+	"github.com/shaperd/shaperd/internal/status"
 	"github.com/shaperd/shaperd/netns-tests/internal/lab"
 	"github.com/shaperd/shaperd/rtps"
 )
@@ -120,7 +122,12 @@ func TestLateStartFindsTheReadersOfAGroup(t *testing.T) {
 		n.AddHost("other").Peer(node)
 		n.Eventually(10*time.Second, "the second match", func() bool { now, _ := pub.Matched(silentScan); return now == 2 })
 		time.Sleep(time.Second)
-		expectKnown(t, n, n.Robot.Shaperd(), 2, silentScan)
+		d := n.Robot.Shaperd()
+		expectKnown(t, n, d, 2, silentScan)
+		toGroup := func(s status.Subscriber) bool { return strings.HasPrefix(s.Address, "239.") }
+		n.Eventually(namingLimit, "the writer to be seen using multicast", func() bool {
+			return slices.ContainsFunc(d.Topic(silentScan).Subscribers, toGroup)
+		})
 	})
 }
 
