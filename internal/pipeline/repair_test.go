@@ -1,0 +1,136 @@
+package pipeline
+
+import (
+	"testing"
+	"time"
+
+	"github.com/shaperd/shaperd/rtps"
+)
+
+const slow = "interfaces: [{name: eth0, rate: 19mbit}]\n"
+
+func TestALostFragmentCostsOneFragment(t *testing.T) {
+	r := newRig(t, fast)
+	w := r.source("rt/a", true)
+	w.write(1, 1_000_000)
+	w.beat(1, 1)
+	r.run(50 * time.Millisecond)
+	w.nack(base, 1, 7, 100)
+	w.writePart(1, 1_000_000, 1, 3) // the writer's own answer
+	r.expect("repairs", r.run(50*time.Millisecond).fragments(), 7, 100)
+
+	w.ack(base, 2)
+	if r.run(time.Millisecond); r.pool.Used() != 0 {
+		t.Errorf("%d bytes are cached after the acknowledgement", r.pool.Used())
+	}
+	if r.run(2 * spentTime); len(r.cuts) != 0 || r.used() != 0 {
+		t.Errorf("%d cuts and %d bytes stay", len(r.cuts), r.used())
+	}
+}
+
+func TestOnAMissTheWriterSuppliesTheBytes(t *testing.T) {
+	r := newRig(t, fast)
+	w := r.source("rt/a", true)
+	w.write(1, 1_000_000)
+	w.beat(1, 1)
+	r.run(2 * cacheTime)
+	// Fragment 47 of 1388 bytes straddles the writer's first and second.
+	w.nack(base, 1, 47)
+	r.expect("without the bytes", r.run(time.Millisecond).fragments())
+	w.writePart(1, 1_000_000, 1, 2)
+	r.expect("with them", r.run(time.Millisecond).fragments(), 47)
+}
+
+func TestRedundancyFollowsLoss(t *testing.T) {
+	r := newRig(t, fast)
+	w := r.source("rt/a", true)
+	w.write(1, 300_000)
+	r.run(50 * time.Millisecond)
+	var missing []int64
+	for n := int64(1); n < 200; n += 5 {
+		missing = append(missing, n)
+	}
+	w.nack(base, 1, missing...)
+	if got := r.run(50 * time.Millisecond).fragments(); len(got) != 2*len(missing) {
+		t.Errorf("%d repairs for %d fragments lost at 20%%", len(got), len(missing))
+	}
+}
+
+func TestHeartbeatsNeverRunAheadOfData(t *testing.T) {
+	r := newRig(t, slow)
+	w := r.source("rt/a", true)
+	w.beat(1, 0)
+	for seq := int64(1); seq <= 5; seq++ {
+		for n := 1; n <= 5; n++ {
+			w.writePart(seq, 300_000, n, n)
+			w.beat(1, seq)
+		}
+	}
+	w.write(4, 300_000) // a retransmission of what is still queued
+	out := r.run(2 * time.Second)
+	r.expect("samples", out.samples(w), 1, 2, 3, 4, 5)
+	var last rtps.Heartbeat
+	for i := range out {
+		for _, h := range out[i : i+1].beats() {
+			if left := int64(len(out[:i+1].samples(w))); h.Last > left || h.Count <= last.Count || h.Count > w.count {
+				t.Fatalf("%+v after %+v, with %d samples sent and the writer at count %d", h, last, left, w.count)
+			}
+			last = h
+		}
+	}
+	if last.Last != 5 || len(out.data()) != 5*217 || r.meter.Drops.Duplicate != 5 {
+		t.Errorf("last %+v, %d fragments, %d duplicates", last, len(out.data()), r.meter.Drops.Duplicate)
+	}
+}
+
+func TestHeldSamplesOutliveTheWritersHistory(t *testing.T) {
+	r := newRig(t, fast+"topics: [{match: /a, controller: on_demand}]")
+	w := r.source("rt/a", true)
+	for seq := int64(1); seq <= 3; seq++ {
+		w.write(seq, 100)
+		w.beat(seq, seq)
+	}
+	gap := rtps.Gap{Writer: w.guid.Entity, Start: 1, Also: setOf(3)}
+	r.offer(base, gap.Append(w.message()))
+	held := r.run(time.Minute)
+	if beats := held.beats(); len(beats) == 0 || beats[0].First != 1 || beats[0].Last != 0 || len(held.gapped()) > 0 {
+		t.Fatalf("while held: %+v, GAP %v", beats, held.gapped())
+	}
+	r.Trigger("on_demand")
+	r.expect("after the trigger", r.run(time.Second).samples(w), 1, 2, 3)
+}
+
+func TestMulticastIsRepairedByUnicast(t *testing.T) {
+	r := newRig(t, fast)
+	w := r.source("rt/a", true).cyclone()
+	w.beat(1, 0)
+	w.to = group
+	w.write(1, 1_000_000)
+	r.run(50 * time.Millisecond)
+	w.to = base
+	w.nack(base, 1, 9)
+	w.writePart(1, 1_000_000, 9, 9)
+	out := r.run(50 * time.Millisecond)
+	r.expect("to the reader", out.to(base).fragments(), 9)
+	r.expect("to the group", out.to(group).fragments())
+}
+
+func TestACleanStopWaitsForRecutSamples(t *testing.T) {
+	for _, acked := range []bool{true, false} {
+		r := newRig(t, slow+"topics: [{match: /held, controller: on_demand}]")
+		w, held := r.source("rt/a", true), r.source("rt/held", false)
+		w.write(1, 300_000)
+		w.beat(1, 1)
+		held.write(1, 100)
+		r.run(time.Second)
+		if acked {
+			w.ack(base, 2)
+		}
+		r.sent = nil
+		start := r.now
+		if unfinished := r.drain(); unfinished == acked || r.now-start > ackBound+flushBound || acked && r.now-start > time.Second {
+			t.Errorf("acknowledged %t: unfinished %t after %v", acked, unfinished, r.now-start)
+		}
+		r.expect("flushed", traffic(r.sent).samples(held), 1)
+	}
+}
