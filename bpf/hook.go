@@ -50,7 +50,7 @@ type Hooks struct {
 }
 
 // LoadHooks loads the programs with no lease and an empty ledger. It needs
-// CAP_BPF and CAP_NET_ADMIN.
+// CAP_BPF and CAP_NET_ADMIN, and on older kernels CAP_PERFMON.
 func LoadHooks(o HookOptions) (*Hooks, error) {
 	_ = rlimit.RemoveMemlock() // before Linux 5.11; if the limit matters, loading says so
 	h := new(Hooks)

@@ -22,9 +22,10 @@ type hookCutKey struct {
 }
 
 type hookCutSizes struct {
-	_          structs.HostLayout
-	Size       uint16
-	WriterSize uint16
+	_               structs.HostLayout
+	Size            uint16
+	WriterSize      uint16
+	WriterFragments uint16
 }
 
 type hookHop struct {

@@ -11,11 +11,18 @@ import (
 // MaxCuts is the capacity of the ledger.
 const MaxCuts = 65536
 
-// RecordCut notes that readers get a sample in fragments of size bytes, where
-// its writer, named by the wire form of its GUID, counts in writerSize (0 if it
-// sent the sample whole). It must not run at the same time as itself or ForgetCut.
-func (h *Hooks) RecordCut(writer [16]byte, seq int64, size, writerSize uint16) error {
-	h.sizes = hookCutSizes{Size: size, WriterSize: writerSize}
+// CutSizes says how a sample was cut.
+type CutSizes struct {
+	Size       uint16 // of the fragments that readers get
+	WriterSize uint16 // of the writer's own; 0 if it sent the sample whole
+	// WriterFragments is how many of those the sample has; 0 if not known.
+	WriterFragments uint16
+}
+
+// RecordCut adds or replaces a sample of the writer whose GUID has the given
+// wire form. It must not run at the same time as itself or ForgetCut.
+func (h *Hooks) RecordCut(writer [16]byte, seq int64, c CutSizes) error {
+	h.sizes = hookCutSizes{Size: c.Size, WriterSize: c.WriterSize, WriterFragments: c.WriterFragments}
 	key, value := h.cutKey(writer, seq), unsafe.Pointer(&h.sizes)
 	err := h.objects.ShaperdLedger.Update(key, value, ebpf.UpdateNoExist)
 	if err == nil {

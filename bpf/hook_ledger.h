@@ -55,6 +55,11 @@ static __always_inline void translate_nack(struct __sk_buff *skb, const struct s
 		first = (base - 1) * cut.size / cut.writer_size;
 		count = ((base - 1 + bits) * cut.size - 1) / cut.writer_size - first + 1;
 	}
+	// A reader's last fragment may seem to reach into one that the writer lacks.
+	// Fast DDS would wait for ever to send that, and answer no later request.
+	__u64 left = (__u64)cut.writer_fragments - 1 - first; // huge if not known
+	if (count - 1 > left)
+		count = left + 1;
 	if (count > 32 * (word + 1))
 		count = 32 * (word + 1);
 	bits = count > 32 * word ? count : 32 * word + 1;

@@ -30,6 +30,7 @@ struct cut_key {
 
 struct cut_sizes {
 	__u16 size, writer_size;
+	__u16 writer_fragments; // 0 if not known
 };
 
 // Names the IP fragments of one datagram, as one program sees them.

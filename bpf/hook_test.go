@@ -46,7 +46,7 @@ func newHookBench(tb testing.TB) *hookBench {
 }
 
 func (b *hookBench) record(seq int64, size, writerSize uint16) {
-	if err := b.RecordCut(ownWriter, seq, size, writerSize); err != nil {
+	if err := b.RecordCut(ownWriter, seq, CutSizes{Size: size, WriterSize: writerSize}); err != nil {
 		b.Fatal(err)
 	}
 }
@@ -207,6 +207,20 @@ func TestTranslationCoversTheMissingBytes(t *testing.T) {
 			return k.whole(wireMessage(remote, o.infoDest(ownWriter), o.nackFrag(1<<33, uint32(base), uint32(bits), bitmap...)))
 		}
 		b.expectRewrite(b.DivertIn, "random", frame(base, bits, asked), frame(first+1, max(n, 32*len(want)-31), want))
+	}
+}
+
+func TestTranslationStopsAtTheLastFragment(t *testing.T) {
+	b := newHookBench(t)
+	frame := func(nack []byte) []byte { return ipKind{}.whole(wireMessage(remote, little.infoDest(ownWriter), nack)) }
+	// Our fragment 6 runs from 7000 to 8400, across the end of the writer's second.
+	for fragments, want := range map[uint16][]byte{
+		0: little.nackFrag(5, 2, 2, 3<<30), 2: little.nackFrag(5, 2, 1, 1<<31), 3: little.nackFrag(5, 2, 2, 3<<30),
+	} {
+		if err := b.RecordCut(ownWriter, 5, CutSizes{1400, 4000, fragments}); err != nil {
+			t.Fatal(err)
+		}
+		b.expectRewrite(b.DivertIn, "the last fragment", frame(little.nackFrag(5, 6, 1, 1<<31)), frame(want))
 	}
 }
 

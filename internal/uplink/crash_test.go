@@ -44,7 +44,7 @@ func beDaemon(o Options) error {
 	}
 }
 
-const leastCapabilities = "+net_admin,+net_raw,+bpf"
+const leastCapabilities = "+net_admin,+net_raw,+bpf,+perfmon"
 
 // startDaemon runs beDaemon as nobody, and returns the first line that it prints.
 // In its own mount namespace, it gets a TUN node with the mode that udev gives.
@@ -224,7 +224,7 @@ func TestRefusals(t *testing.T) {
 		refused("cannot be an interface's name", with("../up0", ""))
 		refused("loopback", with("lo", ""))
 		refused("use auto, tcx or clsact", with("up0", "xdp"))
-		refused("run as root (sudo), or grant CAP_NET_RAW, CAP_BPF", func() string {
+		refused("run as root (sudo), or grant CAP_NET_RAW, CAP_BPF, CAP_PERFMON", func() string {
 			_, line := r.startDaemon("+net_admin")
 			return line
 		})

@@ -1,23 +1,14 @@
 package uplink
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"net"
-	"net/netip"
-	"time"
 
-	"github.com/mdlayher/socket"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
 	"github.com/shaperd/shaperd/internal/packet"
-)
-
-const (
-	settleTime = 20 * time.Millisecond // changes come in bursts
-	retryTime  = time.Second
 )
 
 // A way is the interface as last seen. It is never changed, only replaced.
@@ -25,52 +16,6 @@ type way struct {
 	packet.Link
 	index int // 0 while not attached
 	mac   [6]byte
-}
-
-// A watcher hears that some link, address, qdisc or filter has changed. Which
-// one does not matter, so a lost message does no harm.
-type watcher struct {
-	conn   *socket.Conn
-	ctx    context.Context
-	cancel context.CancelFunc
-	done   chan struct{}
-}
-
-func newWatcher() (*watcher, error) {
-	conn, err := socket.Socket(unix.AF_NETLINK, unix.SOCK_RAW, unix.NETLINK_ROUTE, "netlink", nil)
-	if err != nil {
-		return nil, fmt.Errorf("watch interfaces: %w", err)
-	}
-	const groups = unix.RTMGRP_LINK | unix.RTMGRP_IPV4_IFADDR | unix.RTMGRP_IPV6_IFADDR | unix.RTMGRP_TC
-	if err := conn.Bind(&unix.SockaddrNetlink{Family: unix.AF_NETLINK, Groups: groups}); err != nil {
-		_ = conn.Close()
-		return nil, fmt.Errorf("watch interfaces: %w", err)
-	}
-	w := &watcher{conn: conn, done: make(chan struct{})}
-	w.ctx, w.cancel = context.WithCancel(context.Background())
-	return w, nil
-}
-
-// next waits for a change, unless it is a retry, and lets things settle. It
-// returns false once the watcher is stopped.
-func (w *watcher) next(retry bool) bool {
-	var message [64]byte // the rest is cut off
-	quiet := retryTime
-	if !retry {
-		quiet = settleTime
-		_, _ = w.conn.ReadContext(w.ctx, message[:])
-	}
-	ctx, cancel := context.WithTimeout(w.ctx, quiet)
-	defer cancel()
-	for ctx.Err() == nil {
-		_, _ = w.conn.ReadContext(ctx, message[:])
-	}
-	return w.ctx.Err() == nil
-}
-
-func (w *watcher) stop() {
-	w.cancel()
-	<-w.done
 }
 
 func (p *Port) follow() {
@@ -162,53 +107,4 @@ func (p *Port) hookUp(link netlink.Link, w *way) error {
 	w.index = attrs.Index
 	copy(w.mac[:], attrs.HardwareAddr)
 	return nil
-}
-
-// neighbours lists the addresses of the interfaces that are up, but for one.
-func neighbours(nl *netlink.Handle, except int) ([]netip.Prefix, error) {
-	links, linkErr := dump(nl.LinkList)
-	addrs, addrErr := dump(func() ([]netlink.Addr, error) { return nl.AddrList(nil, netlink.FAMILY_ALL) })
-	if err := errors.Join(linkErr, addrErr); err != nil {
-		return nil, err
-	}
-	up := make(map[int]bool)
-	for _, l := range links {
-		up[l.Attrs().Index] = l.Attrs().Flags&net.FlagUp != 0
-	}
-	prefixes := []netip.Prefix{}
-	for _, a := range addrs {
-		if addr, ok := netip.AddrFromSlice(a.IP); ok && up[a.LinkIndex] && a.LinkIndex != except {
-			ones, _ := a.Mask.Size()
-			prefixes = append(prefixes, netip.PrefixFrom(addr.Unmap(), ones))
-		}
-	}
-	return prefixes, nil
-}
-
-// Link implements packet.Port.
-func (p *Port) Link() packet.Link { return p.way.Load().Link }
-
-// PathMTU implements packet.Port. A connected socket, which sends nothing, knows
-// the route's MTU and what routers have reported since.
-func (p *Port) PathMTU(addr netip.Addr) int {
-	w := p.way.Load()
-	family, level, option := unix.AF_INET6, unix.IPPROTO_IPV6, unix.IPV6_MTU
-	var to unix.Sockaddr = &unix.SockaddrInet6{Addr: addr.As16()}
-	if addr.Unmap().Is4() {
-		family, level, option = unix.AF_INET, unix.IPPROTO_IP, unix.IP_MTU
-		to = &unix.SockaddrInet4{Addr: addr.As4()}
-	}
-	fd, err := unix.Socket(family, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
-	if err != nil {
-		return w.MTU
-	}
-	defer unix.Close(fd)
-	if unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_BINDTOIFINDEX, w.index) != nil || unix.Connect(fd, to) != nil {
-		return w.MTU
-	}
-	mtu, err := unix.GetsockoptInt(fd, level, option)
-	if err != nil {
-		return w.MTU
-	}
-	return min(mtu, w.MTU)
 }

@@ -65,7 +65,8 @@ func (l *ledger) Record(cut packet.Cut) error {
 	}
 	l.slots[key] = slot
 	l.file.write(slot, cut)
-	if err := l.hooks.RecordCut(cut.Writer.Bytes(), cut.Seq, cut.Size, cut.WriterSize); err != nil {
+	sizes := bpf.CutSizes{Size: cut.Size, WriterSize: cut.WriterSize}
+	if err := l.hooks.RecordCut(cut.Writer.Bytes(), cut.Seq, sizes); err != nil {
 		l.Forget(cut.Writer, cut.Seq)
 		return fmt.Errorf("record a recut sample: %w", err)
 	}

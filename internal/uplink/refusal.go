@@ -53,13 +53,16 @@ func linkHeader(link netlink.Link) (int, error) {
 	return 0, nil
 }
 
+func has(capability int) bool {
+	var sets [2]unix.CapUserData
+	if unix.Capget(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &sets[0]) != nil {
+		return true // trying will tell
+	}
+	return sets[capability/32].Effective>>(capability%32)&1 != 0
+}
+
 // checkPrivileges names all that is missing at once, before anything is changed.
 func checkPrivileges() error {
-	var sets [2]unix.CapUserData
-	if err := unix.Capget(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &sets[0]); err != nil {
-		return fmt.Errorf("read this process's capabilities: %w", err)
-	}
-	has := func(capability int) bool { return sets[capability/32].Effective>>(capability%32)&1 != 0 }
 	var missing []string
 	if !has(unix.CAP_NET_ADMIN) {
 		missing = append(missing, "CAP_NET_ADMIN")
@@ -73,6 +76,16 @@ func checkPrivileges() error {
 	if missing == nil {
 		return nil
 	}
+	if !hasPerfmon() {
+		missing = append(missing, "CAP_PERFMON")
+	}
+	return lacking(missing...)
+}
+
+// hasPerfmon matters to the verifiers of older kernels, which are stricter without it.
+func hasPerfmon() bool { return has(unix.CAP_PERFMON) || has(unix.CAP_SYS_ADMIN) }
+
+func lacking(missing ...string) error {
 	return fmt.Errorf("%w: run as root (sudo), or grant %s", os.ErrPermission, strings.Join(missing, ", "))
 }
 
@@ -80,6 +93,9 @@ func explainBPF(err error) error {
 	if errors.Is(err, unix.EPERM) {
 		return fmt.Errorf("the kernel does not let this process load BPF programs: run as the host's root, "+
 			"outside a user namespace, and before Linux 5.11 with \"ulimit -l unlimited\": %w", unix.EPERM)
+	}
+	if !hasPerfmon() {
+		return lacking("CAP_PERFMON")
 	}
 	return fmt.Errorf("%w (shaperd needs Linux 5.10 or later)", err)
 }

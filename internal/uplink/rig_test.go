@@ -219,6 +219,12 @@ func (r *rig) frames(n int) (all []packet.Frame) {
 	return all
 }
 
+func (r *rig) drain() {
+	for more := true; more; {
+		_, more = r.port.Read()
+	}
+}
+
 func (r *rig) queue(f packet.Frame) {
 	b := r.port.Buffer()
 	for b == nil {

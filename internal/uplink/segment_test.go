@@ -134,10 +134,9 @@ func BenchmarkDivert(b *testing.B) {
 	message := data(writer.Entity, 1, 64000)
 	const packets = 44
 	measure(b, "direct", packets, func() { r.send(r.robot, base4, message) })
-	p := r.open()
+	r.open()
 	measure(b, "diverted", packets, func() {
 		r.send(r.robot, base4, message)
-		for ok := true; ok; _, ok = p.Read() {
-		}
+		r.drain()
 	})
 }

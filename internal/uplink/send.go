@@ -175,9 +175,9 @@ func (s *sender) Flush() (done bool) {
 			return false
 		case unix.EINTR:
 		default: // the qdisc is full, the interface is down or gone, or the MTU fell
-			packets := uint64(s.messages[s.sent].Iovlen)
+			packets := int(s.messages[s.sent].Iovlen)
 			s.runs = s.runs && (packets == 1 || errno != unix.EINVAL)
-			s.refused += packets
+			s.refused += uint64(packets)
 			s.sent++
 		}
 	}

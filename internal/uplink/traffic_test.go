@@ -234,8 +234,7 @@ func TestGateAndOverflowAreCountedApart(t *testing.T) {
 		if f, _ := p.Read(); len(f.IP) == 0 || len(f.IP) > 100 {
 			r.Errorf("the gate let %d bytes by", len(f.IP))
 		}
-		for ok := true; ok; _, ok = p.Read() {
-		}
+		r.drain()
 		if s := p.Stats(); s.GatePackets < 7 || s.GateBytes < 11000 || s.ReadDrops != 0 {
 			r.Errorf("stats: %+v", s)
 		}
