@@ -3,7 +3,6 @@ package pipeline
 import (
 	"context"
 	"errors"
-	"runtime"
 	"sync/atomic"
 	"time"
 
@@ -24,8 +23,6 @@ var ErrStopped = errors.New("the pipeline has stopped")
 // Run shapes traffic until ctx ends, and then flushes. It reports whether a
 // reader may still hold part of a recut sample, and so needs the guard.
 func (p *Pipeline) Run(ctx context.Context) (unfinished bool) {
-	runtime.LockOSThread()
-	defer runtime.UnlockOSThread()
 	defer close(p.stopped)
 	var stop atomic.Bool
 	defer context.AfterFunc(ctx, func() {
