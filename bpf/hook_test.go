@@ -2,12 +2,14 @@ package bpf
 
 import (
 	"bytes"
+	"errors"
 	"math"
 	"math/rand/v2"
 	"slices"
 	"testing"
 
 	"github.com/cilium/ebpf"
+	"golang.org/x/sys/unix"
 
 	"github.com/shaperd/shaperd/internal/nstest"
 )
@@ -221,6 +223,26 @@ func TestTranslationStopsAtTheLastFragment(t *testing.T) {
 			t.Fatal(err)
 		}
 		b.expectRewrite(b.DivertIn, "the last fragment", frame(little.nackFrag(5, 6, 1, 1<<31)), frame(want))
+	}
+}
+
+// The kernel checks afterwards that the sum a NIC would have made still fits.
+func TestRewritingKeepsChecksumComplete(t *testing.T) {
+	b := newHookBench(t)
+	const checksumComplete = 1 << 2 // BPF_F_TEST_SKB_CHECKSUM_COMPLETE
+	udp := datagram(wireMessage(remote, little.infoDest(ownWriter), little.nackFrag(5, 10, 7, 1<<31)))
+	for _, udp := range [][]byte{udp, slices.Concat(udp[:6], []byte{0, 0}, udp[8:])} {
+		for _, p := range []*ebpf.Program{b.DivertIn, b.GuardIn} {
+			frame := ipKind{}.frame(udp, 0, false, 0)
+			o := ebpf.RunOptions{Data: frame, DataOut: make([]byte, len(frame)), Flags: checksumComplete}
+			_, err := p.Run(&o)
+			if errors.Is(err, unix.EINVAL) {
+				t.Skip("needs Linux 6.11")
+			}
+			if err != nil || bytes.Equal(o.DataOut, frame) {
+				t.Errorf("%v, checksum %x: not rewritten, or %v", p, udp[6:8], err)
+			}
+		}
 	}
 }
 
