@@ -14,9 +14,13 @@ import (
 // timerSlack is how late the kernel may wake the thread that waits.
 const timerSlack = 5 * time.Microsecond
 
+// one is what wake adds to the event.
+var one = binary.NativeEndian.AppendUint64(nil, 1)
+
 // A waiter sleeps in ppoll, whose timeout is finer than the runtime's timers.
 type waiter struct {
 	watched []unix.PollFd // the event comes first
+	count   [8]byte       // what is read from the event
 	precise sync.Once
 	mu      sync.Mutex // keeps wake from a descriptor that was closed and reused
 	event   int
@@ -44,18 +48,15 @@ func (w *waiter) wait(deadline time.Duration) {
 		}
 	}
 	if w.watched[0].Revents != 0 {
-		var count [8]byte
-		_, _ = unix.Read(int(w.watched[0].Fd), count[:])
+		_, _ = unix.Read(int(w.watched[0].Fd), w.count[:])
 	}
 	w.watched = w.watched[:1]
 }
 
 func (w *waiter) wake() {
-	var one [8]byte
-	binary.NativeEndian.PutUint64(one[:], 1)
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	_, _ = unix.Write(w.event, one[:]) // fails only when closed
+	_, _ = unix.Write(w.event, one) // fails only when closed
 }
 
 func (w *waiter) close() error {
