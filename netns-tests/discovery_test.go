@@ -2,16 +2,17 @@ package netnstests
 
 import (
 	"bytes"
+	"context"
 	"fmt"
 	"net/netip"
 	"slices"
-	"strconv"
 	"strings"
 	"testing"
 	"time"
 
 	"github.com/shaperd/shaperd/internal/status"
 	"github.com/shaperd/shaperd/netns-tests/internal/lab"
+	"github.com/shaperd/shaperd/poll"
 	"github.com/shaperd/shaperd/rtps"
 )
 
@@ -38,7 +39,9 @@ func runningPair(robot, base *lab.Host, from, to lab.Node, topics ...lab.Topic) 
 
 // knownReaders returns how many hosts the daemon knows to subscribe, or -1.
 func knownReaders(d *lab.Daemon, topic lab.Topic) int {
-	count, err := strconv.Atoi(strings.TrimSpace(d.TryCLI("poll", "active", topic.Name).Stdout))
+	client := poll.NewLocal(d.Socket)
+	defer client.Close()
+	count, err := client.Active(context.Background(), topic.Name)
 	if err != nil {
 		return -1
 	}
