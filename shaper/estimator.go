@@ -191,3 +191,6 @@ func (e *Estimator) Signal() Signal { return e.signal }
 
 // Stalled reports whether the rate is held down because answers are overdue.
 func (e *Estimator) Stalled() bool { return e.stalled(e.total.at) }
+
+// Contested reports whether the path's queue is taken to be someone else's.
+func (e *Estimator) Contested() bool { return e.phase == contesting }

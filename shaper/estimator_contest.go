@@ -10,6 +10,16 @@ type cycle struct {
 	grew  bool          // the cycle before found the estimate much too low
 }
 
+// fedByOthers reports whether the queue has failed to shrink while we sent
+// next to nothing. Less proof will not do: pulses into a queue that we have
+// filled ourselves would keep it full.
+func (e *Estimator) fedByOthers() bool {
+	last, from := e.trips.back(0), e.trips.before(2*e.span())
+	span := last.at - from.at
+	return from.at > e.began && from.rtt()-last.rtt() < span/5 &&
+		perSecond(last.bytes-from.bytes, span) < min(3*e.least(), e.known/2)
+}
+
 // beginContest follows a drain that failed. If the last contest was not long
 // ago, it was given up too soon.
 func (e *Estimator) beginContest() {
@@ -20,7 +30,7 @@ func (e *Estimator) beginContest() {
 		e.wary = 0
 	}
 	e.phase, e.began, e.cycle = contesting, now, cycle{mark: e.total}
-	e.capacity = max(e.capacity, e.known/2)
+	e.capacity, e.rough = max(e.capacity, min(e.known, e.best)/2), now
 	e.sounding = sounding{due: now + contestSounding}
 }
 
@@ -33,7 +43,7 @@ func (e *Estimator) reviewContest() {
 		first = ts.back(i)
 	}
 	s.due = last.at + contestSounding
-	if paused := last.at - first.at; paused > (s.until-s.began)/2 && first.rtt()-last.rtt() > paused*2/3 {
+	if paused := last.at - first.at; paused > (s.until-s.began)/2 && first.rtt()-last.rtt() > paused*3/5 {
 		rate := perSecond(last.bytes-first.bytes, last.received-first.received)
 		e.drain(max(min(rate, e.capacity), e.least()))
 	}
@@ -43,17 +53,20 @@ func (e *Estimator) reviewContest() {
 // stays put between pulses is no queue to contest: it is the new base.
 func (e *Estimator) contest() {
 	ts := &e.trips
-	last, from := ts.back(0), ts.back(1)
-	for i := 2; i < ts.len() && last.at-from.at < e.span()-EstimatorTick/2; i++ {
-		from = ts.back(i)
-	}
-	e.cycle.best = max(e.cycle.best, ts.carried(from))
+	last := ts.back(0)
+	e.cycle.best = max(e.cycle.best, ts.carried(ts.before(e.span()-EstimatorTick/2)))
 
 	watch := max(25*e.span(), 4*standing*ts.gap)
-	if last.at-e.began < watch || e.cycle.grew {
+	if last.at-e.began < watch {
 		return
 	}
-	if base, flat := ts.flat(watch, e.tolerance()); flat && (last.at-e.began > e.wary || base < ts.lowest+e.target()) {
+	base, flat := ts.flat(watch, e.tolerance(), 2*e.span()+e.tolerance())
+	if !flat {
+		e.rough = last.at
+		return
+	}
+	gone := base < ts.lowest+e.target()
+	if !e.cycle.grew && (gone && last.at-e.rough >= min(watch+e.wary, 2*time.Second) || last.at-e.began > e.wary && !gone) {
 		ts.base, e.sounding, e.settled = base, sounding{}, e.total.at
 		e.rise(e.capacity)
 	}

@@ -22,6 +22,7 @@ type control struct {
 	calm     float64       // rounds spent rising
 	worst    time.Duration // the longest queue of this drain
 	cycle    cycle
+	rough    time.Duration // when the contested queue last showed
 	settled  time.Duration // when the last contest ended
 	wary     time.Duration // how long this one lasts at least, unless the queue goes
 }
@@ -29,6 +30,9 @@ type control struct {
 // target returns the queueing delay that counts as a queue.
 func (e *Estimator) target() time.Duration {
 	t := e.tolerance() + 3*time.Millisecond + min(e.trips.base/8, 15*time.Millisecond)
+	// A base that has risen may be someone's steady queue, beside which our
+	// share of the link is our share of the delay.
+	t += min((e.trips.base-e.trips.lowest)/5, 20*time.Millisecond)
 	if e.signal == AckSignal {
 		t += 15 * time.Millisecond
 	}
@@ -50,6 +54,12 @@ func (e *Estimator) span() time.Duration { return 3*EstimatorTick + 16*e.trips.j
 // round returns how long a change of rate takes to show.
 func (e *Estimator) round() time.Duration {
 	return e.trips.base + e.target() + standing*max(e.trips.gap, EstimatorTick) + EstimatorTick
+}
+
+// drainTime returns how long a queue of our own may take to go. After that,
+// the sender all but stops, to find out whose it is.
+func (e *Estimator) drainTime() time.Duration {
+	return 2*e.worst + 4*e.round() + 100*time.Millisecond
 }
 
 // learn takes in the latest round trip.
@@ -88,17 +98,24 @@ func (e *Estimator) learn() {
 			if !e.trips.sinking() {
 				e.rise(max(e.capacity, min(e.delivery(from), e.known*0.9)))
 			}
-		case last.at-e.began > 2*e.worst+4*e.round()+200*time.Millisecond:
+		case e.fedByOthers() || last.at-e.began > 3*e.drainTime():
 			e.beginContest()
 		case queue > target:
-			// What a full queue dropped seems to have been delivered, so the
-			// estimate may rise only while the queue shrinks.
-			if rate := e.delivery(from); rate < e.capacity || from.at > e.began && from.rtt() > last.rtt()+target/4 {
-				e.capacity += (min(rate, 1.25*e.capacity) - e.capacity) / 2
-			}
+			e.measure(from)
 		}
 	case contesting:
 		e.contest()
+	}
+}
+
+// measure updates the estimate while a queue stands.
+func (e *Estimator) measure(from trip) {
+	last, rate := e.trips.back(0), e.delivery(from)
+	shrunk := from.rtt() - last.rtt()
+	// What a full queue dropped seems to have been delivered, so the estimate
+	// may rise only while the queue shrinks.
+	if rate < e.capacity || from.at > e.began && shrunk > e.target()/4 {
+		e.capacity += (min(rate, 1.25*e.capacity) - e.capacity) / 2
 	}
 }
 
@@ -145,7 +162,7 @@ func (e *Estimator) drain(capacity float64) {
 func (e *Estimator) rise(capacity float64) {
 	e.calm = 0
 	if capacity < e.known/2 {
-		e.calm = 4 // deep falls are often brief
+		e.calm = 6 // deep falls are often brief
 	}
 	e.phase, e.capacity, e.known = rising, capacity, capacity
 }
@@ -181,6 +198,9 @@ func (e *Estimator) steer(now time.Duration) {
 		e.pace = e.capacity * min(max(1-queue/within, 1.0/8), 0.9)
 		if e.trips.sinking() {
 			e.pace = min(e.pace, e.capacity/2)
+		}
+		if now-e.began > e.drainTime() {
+			e.pace = e.least()
 		}
 	case contesting:
 		e.pace = e.pulse(now)

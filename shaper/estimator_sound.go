@@ -37,11 +37,11 @@ func (e *Estimator) sound(carried float64) {
 			e.reviewContest()
 			return
 		}
-		// After a fall there may be more to find, so the base stays in doubt.
+		// After a fall, or in the middle of one, the base stays in doubt.
 		switch least := ts.least(s.began, last.at); {
 		case least-e.tolerance() > s.base:
 			s.due = last.at + soundAgain/8 // a queue was in the way
-		case least > s.base-e.tolerance()/2:
+		case least > s.base-e.tolerance()/2 && ts.back(1).rtt() < least+e.tolerance():
 			trust()
 		}
 	case last.at < s.due || e.phase == draining:

@@ -273,14 +273,31 @@ func TestEstimatorProbesOnlyWhenAllowedAndBusy(t *testing.T) {
 	}
 }
 
-func TestEstimatorFollowsADeepFall(t *testing.T) {
-	for _, rate := range []int64{simMbit, 2 * simMbit} {
-		l := newSimLink(60 * simMbit)
-		l.camera(30)
-		l.run(3 * time.Second)
-		l.rate = rate
-		l.run(8 * time.Second)
-		l.run(10*time.Second).want(t, fmt.Sprint(rate), 0.9, 80*time.Millisecond)
+// A fall overflows the buffer, and what is dropped there seems to have been
+// delivered. Each case falls at several points of the estimator's round.
+func TestEstimatorFollowsAFallThatOverflows(t *testing.T) {
+	const ms = time.Millisecond
+	for _, c := range []struct {
+		rate                 int64
+		loss                 float64
+		buffer, within, then time.Duration
+	}{
+		{5 * simMbit, 0.2, 400 * ms, 2000 * ms, 50 * ms},
+		{5 * simMbit, 0, 100 * ms, 1500 * ms, 50 * ms},
+		{5 * simMbit, 0, 30 * ms, 1500 * ms, 28 * ms},
+		{5 * simMbit, 0, 4000 * ms, 3000 * ms, 50 * ms},
+		{2 * simMbit, 0, 400 * ms, 2500 * ms, 50 * ms},
+		{simMbit, 0, 400 * ms, 8000 * ms, 80 * ms},
+	} {
+		for offset := time.Duration(0); offset < 400*ms; offset += 70 * ms {
+			l := newSimLink(50 * simMbit)
+			l.buffer, l.loss = c.buffer, c.loss
+			l.camera(30)
+			l.run(3*time.Second + offset)
+			l.rate = c.rate
+			l.run(c.within)
+			l.run(3*time.Second).want(t, fmt.Sprintf("%+v at %v", c, offset), 0.85, c.then)
+		}
 	}
 }
 
@@ -307,4 +324,21 @@ func TestEstimatorOnALinkThatStutters(t *testing.T) {
 		used += l.run(700*time.Millisecond).used / 20
 	}
 	simFigures{used: used}.want(t, "between pauses", 0.85, 0)
+}
+
+func TestEstimatorBesideTCPThatSurges(t *testing.T) {
+	l := newSimLink(20 * simMbit)
+	l.camera(30)
+	l.tcp = newSimTCP(10)
+	l.run(3 * time.Second)
+	var used, tcp float64
+	for i := range 40 {
+		l.tcp.limit = []float64{10, 110}[i%2]
+		l.tcp.window = l.tcp.limit
+		f := l.run(500 * time.Millisecond)
+		used, tcp = used+f.used/40, tcp+f.tcp/40
+	}
+	if used < 0.2 || tcp < 0.2 {
+		t.Errorf("shares are %.2f for us and %.2f for TCP", used, tcp)
+	}
 }

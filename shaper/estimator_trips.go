@@ -98,6 +98,16 @@ func (ts *trips) since(span time.Duration) trip {
 	return from
 }
 
+// before returns the latest trip that was sent at least span before the last,
+// or else the oldest.
+func (ts *trips) before(span time.Duration) trip {
+	i := 0
+	for i < ts.len()-1 && ts.back(0).at-ts.back(i).at < span {
+		i++
+	}
+	return ts.back(i)
+}
+
 // least returns the quickest round trip sent between two times, or Never.
 func (ts *trips) least(after, until time.Duration) time.Duration {
 	least := Never
@@ -110,9 +120,9 @@ func (ts *trips) least(after, until time.Duration) time.Duration {
 }
 
 // flat reports whether the round trip has spent much of the last span near a
-// least value that does not drift, as it does when no queue stands. It returns
-// that value.
-func (ts *trips) flat(span, tolerance time.Duration) (time.Duration, bool) {
+// least value that does not drift, and has never been more than hump above it,
+// as when no queue stands. It returns that value.
+func (ts *trips) flat(span, tolerance, hump time.Duration) (time.Duration, bool) {
 	end := ts.back(0).at
 	span = min(span, end-ts.back(ts.len()-1).at)
 	early, late := ts.least(end-span, end-span*2/3), ts.least(end-span/3, end)
@@ -123,6 +133,9 @@ func (ts *trips) flat(span, tolerance time.Duration) (time.Duration, bool) {
 	var most, near time.Duration
 	for i := 0; i < ts.len() && ts.back(i).at > end-span; i++ {
 		most = max(most, ts.back(i).rtt())
+	}
+	if most-late > hump {
+		return 0, false
 	}
 	if most-late > tolerance {
 		tolerance = min(tolerance, (most-late)/6)

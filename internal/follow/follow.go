@@ -100,9 +100,13 @@ func (l *Link) Tick(now time.Duration) (changed bool, next time.Duration) {
 		p.listed = now-p.used < activeFor
 		return !p.listed
 	})
+	l.window.extra = 0
 	for _, p := range l.active {
 		if p.advance(now, elapsed) {
 			l.wake()
+		}
+		if !p.group && p.estimator.Contested() && !p.estimator.Stalled() {
+			l.window.extra = contestedWindow
 		}
 	}
 	l.groups = traffic{}

@@ -11,8 +11,9 @@ const (
 	// outlast the wait for a timer, or the link runs dry.
 	depth = 4 * time.Millisecond
 	// The bounds of a window, in bytes on the wire.
-	leastWindow = 3000
-	mostWindow  = 4 << 20
+	leastWindow     = 3000
+	mostWindow      = 4 << 20
+	contestedWindow = 128 << 10
 	// measureOver is the time with a backlog that makes one measure of the rate.
 	measureOver = 40 * time.Millisecond
 	// stuckAfter is how long a backlog stands still before it is put down to
@@ -25,6 +26,9 @@ const (
 // rate at which they drain.
 type window struct {
 	limit int
+	// extra is added to the limit while another sender fills the same queue,
+	// where a share of the rate takes a share of the bytes.
+	extra int
 	held  int           // the backlog at the last look
 	added int           // sent since
 	seen  time.Duration // the time of that look
@@ -46,14 +50,14 @@ func (w *window) sent(bytes int) { w.added += bytes }
 // room is Link.Room. Only a shared link writes off a backlog that stands still.
 func (w *window) room(now time.Duration, backlog func() int, shared bool) (int, time.Duration) {
 	w.ticked = now
-	if free := w.limit - (w.held - w.stuck) - w.added; free > w.limit/2 {
+	if free := w.limit + w.extra - (w.held - w.stuck) - w.added; free > (w.limit+w.extra)/2 {
 		return free, now
 	}
 	w.look(now, backlog())
 	if shared && now-w.moved > max(stuckAfter, 2*w.timeFor(leastWindow)) && w.held <= mostStuck {
 		w.stuck, w.moved = w.held, now
 	}
-	queued := w.held - w.stuck
+	queued := w.held - w.stuck - w.extra
 	if free := w.limit - queued; free >= w.limit/4 {
 		return free, now
 	}
