@@ -9,6 +9,7 @@ import (
 
 	"github.com/shaperd/shaperd/internal/config"
 	"github.com/shaperd/shaperd/internal/control"
+	"github.com/shaperd/shaperd/internal/relay"
 	"github.com/shaperd/shaperd/shaper"
 )
 
@@ -122,9 +123,6 @@ func (d *Daemon) portsFor(specs []spec, old []*port) (ports, opened []*port, err
 		if was, is := old[i].spec.Interface, s.Interface; was.Hook != is.Hook || was.Gate != is.Gate || was.Offload != is.Offload {
 			return nil, opened, fmt.Errorf("interface %s: hook, kernel_gate and offload change only at a restart", s.name())
 		}
-		if !slices.Equal(old[i].spec.to, s.to) {
-			return nil, opened, fmt.Errorf("relay %s: its destinations change only at a restart", s.name())
-		}
 		ports = append(ports, old[i])
 	}
 	return ports, opened, nil
@@ -132,8 +130,15 @@ func (d *Daemon) portsFor(specs []spec, old []*port) (ports, opened []*port, err
 
 func (p *port) reconfigure(ctx context.Context, s spec) error {
 	var err error
-	p.spec = s
-	if doErr := p.pipeline.Do(ctx, func() { err = p.pipeline.Configure(s.Settings) }); doErr != nil {
+	change := func() {
+		if r, ok := p.io.(*relay.Port); ok && !slices.Equal(p.spec.to, s.to) {
+			if err = r.SetTo(s.to); err != nil {
+				s.to = p.spec.to
+			}
+		}
+		p.spec, err = s, errors.Join(err, p.pipeline.Configure(s.Settings))
+	}
+	if doErr := p.pipeline.Do(ctx, change); doErr != nil {
 		return doErr
 	}
 	return err

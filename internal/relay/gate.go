@@ -40,12 +40,30 @@ func attachGate(fd int, outlets []*outlet) (*gate, error) {
 	if err := g.attach(fd); err != nil {
 		return nil, errors.Join(err, kernel.Close())
 	}
+	g.retarget(outlets)
+	return g, nil
+}
+
+// retarget takes a new list of destinations. The filter opens, since a new one
+// may want what the others do not, until the next Shut finds that none does.
+func (g *gate) retarget(outlets []*outlet) {
+	old := g.dests
+	g.dests = nil
 	for _, o := range outlets {
 		if !slices.Contains(g.dests, o.to.Addr()) {
 			g.dests = append(g.dests, o.to.Addr())
 		}
 	}
-	return g, nil
+	for writer, was := range g.writers {
+		blocks := make([]block, len(g.dests))
+		for i, dest := range g.dests {
+			if j := slices.Index(old, dest); j >= 0 {
+				blocks[i] = was[j]
+			}
+		}
+		g.writers[writer] = blocks
+		g.Open(writer, netip.Addr{})
+	}
 }
 
 func (g *gate) attach(fd int) error {
@@ -81,11 +99,13 @@ func (g *gate) Shut(writer rtps.GUID, dest netip.Addr, from int64, until time.Du
 
 // Open implements packet.Gate.
 func (g *gate) Open(writer rtps.GUID, dest netip.Addr) {
-	i, blocks := slices.Index(g.dests, dest), g.writers[writer]
-	if i < 0 || blocks == nil {
+	blocks := g.writers[writer]
+	if blocks == nil {
 		return
 	}
-	blocks[i] = block{}
+	if i := slices.Index(g.dests, dest); i >= 0 {
+		blocks[i] = block{}
+	}
 	g.kernel.Open(writer, dest)
 	if !slices.ContainsFunc(blocks, func(b block) bool { return b.until > 0 }) {
 		delete(g.writers, writer)

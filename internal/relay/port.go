@@ -179,12 +179,7 @@ func (p *Port) Close(bool) error {
 		errs = append(errs, unix.Close(p.fd))
 		p.fd = -1
 	}
-	for _, o := range p.outlets {
-		if o.fd >= 0 {
-			errs = append(errs, unix.Close(o.fd))
-			o.fd = -1
-		}
-	}
+	closeOutlets(p.outlets)
 	if p.gate != nil {
 		errs = append(errs, p.gate.kernel.Close())
 		p.gate = nil
@@ -193,4 +188,42 @@ func (p *Port) Close(bool) error {
 		errs = append(errs, p.waiter.close())
 	}
 	return errors.Join(errs...)
+}
+
+// SetTo replaces the destinations, and keeps the sockets of those that stay.
+// On an error nothing changes.
+func (p *Port) SetTo(to []netip.AddrPort) error {
+	old := p.outlets
+	p.outlets = nil
+	for _, addr := range to {
+		if err := p.addOutlet(unmap(addr)); err != nil {
+			closeOutlets(p.outlets)
+			p.outlets = old
+			return fmt.Errorf("relay on %s: destination %s: %w", p.addr, addr, err)
+		}
+	}
+	for i, o := range p.outlets {
+		if j := slices.IndexFunc(old, func(was *outlet) bool { return was.to == o.to && was.scope == o.scope }); j >= 0 {
+			p.outlets[i], old[j] = old[j], o
+		}
+	}
+	for _, o := range old {
+		p.stats.SendErrors += uint64(len(o.queue))
+	}
+	closeOutlets(old)
+	p.in.outlet = 0
+	if p.gate != nil {
+		p.gate.retarget(p.outlets)
+	}
+	return nil
+}
+
+// closeOutlets ignores errors: nothing is lost by a failure to close a UDP socket.
+func closeOutlets(outlets []*outlet) {
+	for _, o := range outlets {
+		if o.fd >= 0 {
+			_ = unix.Close(o.fd)
+			o.fd = -1
+		}
+	}
 }
