@@ -33,7 +33,7 @@ func (d *Daemon) Status(ctx context.Context) (status.Status, error) {
 		s.Kernel.GuardDrops += r.Kernel.GuardDrops
 		s.Memory.UsedBytes += int64(r.Memory)
 	}
-	s.DiscoveryRefused = d.directory.Refused()
+	s.DiscoveryRefused, s.PollsRefused = d.directory.Refused(), d.polls.Refused()
 	for _, name := range slices.Sorted(maps.Keys(cfg.Controllers)) {
 		s.Controllers = append(s.Controllers, controllerStatus(name, cfg.Controllers[name], reports))
 	}

@@ -15,6 +15,7 @@ func (s scope) daemon(d status.Status) {
 	s.put("gate_dropped_bytes_total", "Unpolled bytes that ended in the kernel.", float64(d.Kernel.DroppedBytes))
 	s.put("gate_dropped_packets_total", "Unpolled packets that ended in the kernel.", float64(d.Kernel.DroppedPackets))
 	s.put("discovery_refused_total", "Participants and endpoints past the limits of the discovery table.", float64(d.DiscoveryRefused))
+	s.put("polls_refused_total", "Requests and counters past the limits of the poll table.", float64(d.PollsRefused))
 	s.put("guard_drops_total", "Datagrams kept from a reader that held part of a recut sample.", float64(d.Kernel.GuardDrops))
 }
 

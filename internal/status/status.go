@@ -16,6 +16,8 @@ type Status struct {
 	Memory        Memory        `json:"memory"`
 	// DiscoveryRefused counts participants and endpoints past the limits of the table.
 	DiscoveryRefused uint64 `json:"discovery_refused"`
+	// PollsRefused counts requests and counters past the limits of the poll table.
+	PollsRefused uint64 `json:"polls_refused"`
 }
 
 // Traffic is what went into and came out of a set of queues. Offered bytes are
