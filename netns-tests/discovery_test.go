@@ -212,3 +212,19 @@ func TestAReaderExpiresInAnOutageAndReturns(t *testing.T) {
 	n.Base.SetLink(lab.Link{})
 	expectKnown(t, n, d, 1, silentScan)
 }
+
+func TestLateStartLearnsTheReaderOfAWriterThatWasQuiet(t *testing.T) {
+	lab.EachStack(t, func(t *testing.T, n *lab.Network, stack lab.Stack) {
+		rare := lab.Topic{Name: "rt/rare", Size: 200, Hz: 20}
+		pub := n.Robot.Peer(lab.Node{Stack: stack, Pub: []lab.Topic{silentScan, rare}, CycloneXML: rareAnnouncements})
+		lab.Connect(pub, n.Base.Peer(lab.Node{Stack: stack, Sub: []lab.Topic{silentScan}, CycloneXML: rareAnnouncements}),
+			n.AddHost("other").Peer(lab.Node{Stack: stack, Sub: []lab.Topic{rare}, CycloneXML: rareAnnouncements}))
+		pub.Write(silentScan, lab.Forever)
+		time.Sleep(5 * time.Second) // past the announcements that follow a start
+		d := n.Robot.Shaperd()
+		expectKnown(t, n, d, 1, silentScan)
+		// It has its name by now, so only its destination is new.
+		pub.Write(rare, lab.Forever)
+		expectKnown(t, n, d, 1, rare)
+	})
+}

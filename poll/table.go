@@ -166,3 +166,18 @@ func (t *Table) Refused() uint64 {
 	defer t.mu.Unlock()
 	return t.refused
 }
+
+// Identify returns the address whose state holds for a subscriber that listens
+// at several: the first that a request has named, or else fallback.
+func (t *Table) Identify(topic string, fallback netip.Addr, locators []netip.AddrPort) netip.Addr {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if tp := t.topics[topic]; tp != nil {
+		for _, l := range locators {
+			if s := tp.subs[host(l.Addr())]; s != nil && s.asked {
+				return host(l.Addr())
+			}
+		}
+	}
+	return fallback
+}

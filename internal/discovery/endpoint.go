@@ -130,7 +130,7 @@ func (e *entry) export() Endpoint {
 		Domain: p.info.Domain, Unicast: e.Unicast, Multicast: e.Multicast, Addr: p.addr(),
 	}
 	if len(e.Unicast) == 0 {
-		out.Unicast = p.info.Unicast
+		out.Unicast, out.GroupOnly = p.info.Unicast, len(e.Multicast) > 0
 		// One that lists only unicast locators has chosen to do without multicast.
 		if len(e.Multicast) == 0 {
 			out.Multicast = p.info.Multicast

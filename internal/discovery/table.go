@@ -37,7 +37,10 @@ type Endpoint struct {
 	Domain      int  // or rtps.UnknownDomain
 	// Its own locators, else its participant's.
 	Unicast, Multicast []netip.AddrPort
-	Addr               netip.Addr // where its participant's packets come from
+	// GroupOnly is set if it names only multicast locators. A Fast DDS reader
+	// then takes nothing at its participant's unicast ones.
+	GroupOnly bool
+	Addr      netip.Addr // where its participant's packets come from
 }
 
 // A Table holds what discovery has told. It is safe for concurrent use.

@@ -52,7 +52,7 @@ func remember(set *fragment.Ranges, seq int64) {
 }
 
 func (s *stream) pollKey() poll.Key {
-	return poll.Key{Topic: s.writer.topic.name, Subscriber: s.dest.addr, Publisher: s.writer.guid}
+	return poll.Key{Topic: s.writer.topic.name, Subscriber: s.subscriber, Publisher: s.writer.guid}
 }
 
 // PollRule returns the part of a topic's rule that the poll table applies.
@@ -78,7 +78,7 @@ func (p *Pipeline) admit(now time.Duration, s *stream, d *rtps.Data, hollow bool
 	verdict := poll.Pass
 	switch {
 	case hollow:
-		if polled, _ := p.Polls.State(s.pollKey(), w.pollRule()); polled {
+		if polled, left := p.Polls.State(s.pollKey(), w.pollRule()); polled && (left == 0 || !sub.thinned) {
 			verdict = poll.Unpolled
 		} else if sub.thinned {
 			verdict = poll.TooSoon
@@ -116,14 +116,22 @@ func (p *Pipeline) decided(s *stream, seq int64) (pass, known bool) {
 	case s.sub.admitted.Has(seq):
 		return true, true
 	}
+	for _, twin := range s.twins {
+		if twin.skipped.Has(seq) {
+			s.skip(seq)
+			return false, true
+		}
+		if twin.admitted.Has(seq) {
+			return true, true
+		}
+	}
 	for _, g := range s.writer.groups {
 		if g.sub.skipped.Has(seq) {
 			s.owe(seq, seq+1)
 			return false, true
 		}
 		if g.sub.admitted.Has(seq) {
-			polled, _ := p.Polls.State(s.pollKey(), s.writer.pollRule())
-			return !polled, !polled
+			return !s.polled, !s.polled
 		}
 	}
 	return false, false
@@ -155,7 +163,24 @@ func (p *Pipeline) refilter(now time.Duration, w *writer) {
 		p.spread(now, g)
 	}
 	for _, s := range w.streams {
+		p.identify(s)
+		p.followCounter(now, s)
+	}
+	for _, s := range w.streams {
 		p.setGate(now, s)
+	}
+}
+
+// followCounter drops what was queued for a subscriber before it began to poll.
+func (p *Pipeline) followCounter(now time.Duration, s *stream) {
+	was := s.polled
+	if s.polled = s.writer.filtered && len(s.copies) == 0; s.polled {
+		s.polled, _ = p.Polls.State(s.pollKey(), s.writer.pollRule())
+	}
+	for i := s.queue.len() - 1; s.polled && !was && i >= 0; i-- {
+		if d := s.queue.at(i); d.expendable() && !d.counted {
+			p.skipQueued(now, s, i, reasonUnpolled)
+		}
 	}
 }
 
@@ -178,6 +203,12 @@ func (p *Pipeline) setGate(now time.Duration, s *stream) {
 	}
 	for _, t := range targets {
 		shut := p.Polls.ShutUntil(now, t.pollKey(), w.pollRule())
+		if _, nth := p.Polls.Limits(t.pollKey(), w.pollRule()); nth > 1 && shut != packet.Never {
+			shut = now // every sample has to be counted
+		}
+		for _, twin := range t.twins {
+			from = max(from, twin.highest+1)
+		}
 		t.sub.thinned = t.sub.thinned || shut > now && shut != packet.Never
 		from, until = max(from, t.sub.highest+1), min(until, shut)
 	}
@@ -213,7 +244,7 @@ func (p *Pipeline) Subscriptions(set map[Subscription]bool) {
 	now := p.Clock()
 	for _, s := range p.streams {
 		if s.writer.filtered && now-s.lastUsed < goneTime {
-			set[Subscription{s.writer.topic.name, s.dest.addr}] = true
+			set[Subscription{s.writer.topic.name, s.subscriber}] = true
 		}
 	}
 }

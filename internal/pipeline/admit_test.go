@@ -112,3 +112,31 @@ func TestDataWaitsForItsWritersName(t *testing.T) {
 	r.expect("not polled", out.samples(free), 1)
 	r.expect("never named", r.run(nameWait).samples(nameless), 1)
 }
+
+func TestAPollHoldsForAllOfAReadersAddresses(t *testing.T) {
+	r := newRig(t, fast)
+	w := r.source("rt/a", true)
+	r.subscriber(base, true, laptop)
+	r.poll(poll.Set, base, 2)
+	for seq := int64(1); seq <= 3; seq++ {
+		for _, w.to = range []netip.AddrPort{laptop, base} {
+			w.write(seq, 100)
+		}
+	}
+	out := r.run(time.Second)
+	r.expect("the address that polled", out.to(base).samples(w), 1, 2)
+	r.expect("the other", out.to(laptop).samples(w), 1, 2)
+}
+
+func TestSetDropsWhatWasQueuedBefore(t *testing.T) {
+	r := newRig(t, fast+"topics: [{match: /a, controller: on_demand}]")
+	w := r.source("rt/a", false)
+	w.write(1, 100)
+	r.run(time.Second)
+	r.poll(poll.Set, base, 1)
+	w.write(2, 100)
+	w.write(3, 100)
+	r.run(time.Second)
+	r.Trigger("on_demand")
+	r.expect("sent", r.run(time.Second).samples(w), 2)
+}

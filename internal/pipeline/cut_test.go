@@ -177,3 +177,14 @@ func TestAClaimedSizeReservesNothing(t *testing.T) {
 		t.Errorf("%d bytes in use, %d refused", r.used(), r.meter.Drops.Limit)
 	}
 }
+
+func TestALateJoinerGetsPiecesOfWhicheverFragmentComes(t *testing.T) {
+	r := newRig(t, fast)
+	w := r.source("rt/a", true)
+	w.beat(1, 1)
+	w.ack(base, 1, 1)
+	w.writePart(1, 300_000, 3, 3)
+	if out := r.run(time.Second); len(out.data()) != 46 || out.largest() > 1472 {
+		t.Errorf("%d pieces, in messages of up to %d bytes", len(out.data()), out.largest())
+	}
+}

@@ -1,6 +1,7 @@
 package pipeline
 
 import (
+	"slices"
 	"time"
 
 	"github.com/shaperd/shaperd/fragment"
@@ -76,8 +77,8 @@ func (p *Pipeline) enqueue(now time.Duration, s *stream, ctx *rtps.Context, d *r
 	}
 	s.noteArrival(now)
 	s.queue.insert(i, dl)
+	p.activate(dl, queued, int(d.SampleSize))
 	p.feed(now, sm, ctx, d)
-	p.activate(dl, queued, int(sm.cut.SampleSize))
 }
 
 // refusal returns why a sample cannot be queued, or nil with room made for it.
@@ -155,14 +156,17 @@ func (p *Pipeline) takeMore(now time.Duration, dl *delivery, ctx *rtps.Context, 
 // whether one did.
 func (p *Pipeline) supply(now time.Duration, s *stream, sm *sample, ctx *rtps.Context, d *rtps.Data) bool {
 	p.learnSize(sm, d)
-	if !sm.lacks(d) {
+	cost := 0
+	sm.eachLack(d, func(from, to int64) { cost += fragment.Cost(int(to - from)) })
+	if cost == 0 {
 		return false
 	}
+	cost += fragment.Cost(len(d.InlineQoS.Bytes))
 	w := s.writer
-	room := p.reserve(now, dataCost(d), s)
+	room := p.reserve(now, cost, s)
 	for !room && !s.bestEffort && s.queue.len() > 0 && s.queue.back().sample.seq > d.Seq {
 		p.drop(now, s, s.queue.len()-1, reasonMemory)
-		room = p.reserve(now, dataCost(d), s)
+		room = p.reserve(now, cost, s)
 	}
 	if sm = w.find(d.Seq); sm == nil {
 		return true
@@ -187,19 +191,24 @@ func (p *Pipeline) supply(now time.Duration, s *stream, sm *sample, ctx *rtps.Co
 	return true
 }
 
-// lacks reports whether a delivery waits for bytes that d has.
-func (sm *sample) lacks(d *rtps.Data) bool {
-	from, to := d.Offset(), min(d.Offset()+int64(len(d.Payload)), sm.cut.SampleSize)
-	if sm.body.Has(from, to) {
-		return false
-	}
-	pieces := sm.cut.Covering(from, to)
-	for _, dl := range sm.deliveries {
-		if dl.state == queued || dl.todo.Overlaps(pieces.From, pieces.To) {
-			return true
+// eachLack calls f for each run of d's bytes that a delivery waits for. A repair
+// takes only its pieces, of a fragment that may be fifty times their size.
+func (sm *sample) eachLack(d *rtps.Data, f func(from, to int64)) {
+	start, end := d.Offset(), min(d.Offset()+int64(len(d.Payload)), sm.cut.SampleSize)
+	lack := func(from, to int64) {
+		if from, to = max(from, start), min(to, end); from < to && !sm.body.Has(from, to) {
+			f(from, to)
 		}
 	}
-	return false
+	if slices.ContainsFunc(sm.deliveries, func(dl *delivery) bool { return dl.state == queued }) {
+		lack(start, end)
+		return
+	}
+	for _, dl := range sm.deliveries {
+		for i := range dl.todo.Len() {
+			lack(sm.cut.Bytes(dl.todo.At(i)))
+		}
+	}
 }
 
 // feed copies into the sample, for which room has been reserved.
@@ -225,7 +234,7 @@ func (p *Pipeline) feed(now time.Duration, sm *sample, ctx *rtps.Context, d *rtp
 	sm.fed, sm.order = now, p.arrivals
 	from, size := d.Offset(), sm.cut.SampleSize
 	to := from + int64(len(d.Payload))
-	sm.body.Add(&p.pool, from, d.Payload[:max(min(to, size)-from, 0)])
+	sm.eachLack(d, func(a, b int64) { sm.body.Add(&p.pool, a, d.Payload[a-from:b-from]) })
 	if to == int64(d.SampleSize) && to < size {
 		var padding [3]byte
 		sm.body.Add(&p.pool, to, padding[:size-to])

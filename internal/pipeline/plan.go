@@ -116,10 +116,12 @@ func (p *Pipeline) plan(now time.Duration, sm *sample, final bool) plan {
 	case !w.mayRepair():
 	case !p.mayRecord(w):
 		return planReady
-	case w.beating && sm.doubtful, sm.resent && sm.seen > 0 && now-p.started < quarantine && p.ledger != nil:
+	case w.beating && sm.doubtful, sm.resent && now-p.started < quarantine && p.ledger != nil:
 		return planDiscard
-	case sm.seen >= sm.cut.SampleSize, sm.seen > 0 && (sm.fresh || sm.missed):
+	case sm.seen >= sm.cut.SampleSize, sm.missed, sm.fresh && sm.seen > 0:
 		// Only a reader with none of it is sent all of it, or asks for that.
+	case final && len(w.readers) > 0:
+		return planDiscard // their next NACK tells whether they have any of it
 	case final:
 		return planReady
 	default:

@@ -54,7 +54,7 @@ func (p *Pipeline) next(now time.Duration, s *stream) (*delivery, fragment.Range
 		}
 		switch {
 		case verdict == planDiscard:
-			s.retryAt = max(p.started+quarantine, now+time.Millisecond)
+			s.retryAt = max(p.started+quarantine, now+s.patience())
 			s.awaiting = max(s.awaiting, sm.seq)
 			p.drop(now, s, 0, reasonIncomplete)
 		case growing:

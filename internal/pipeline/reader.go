@@ -50,7 +50,7 @@ func (p *Pipeline) locate(r *reader) {
 // prefix, which listens at locators and sends from addr.
 func (s *stream) reaches(prefix rtps.Prefix, locators []netip.AddrPort, addr netip.Addr) bool {
 	return s.multicast() || s.peer == prefix || slices.Contains(locators, s.key.dst) ||
-		len(locators) == 0 && s.peer == rtps.Prefix{} && addr == s.dest.addr
+		addr == s.dest.addr && (len(locators) == 0 && s.peer == rtps.Prefix{} || s.route.Dst.Addr().IsMulticast())
 }
 
 // findReaders works out whom the stream reaches, and whether any is reliable.
@@ -68,6 +68,7 @@ func (s *stream) findReaders() {
 			some, reliable = true, reliable || e.Reliable
 		}
 	}
+	s.subscribed = some
 	s.bestEffort = !reliable && (some || !w.reliable && !w.beating && !w.guid.Entity.Builtin())
 }
 

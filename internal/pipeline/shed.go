@@ -47,9 +47,9 @@ func (p *Pipeline) shed(now time.Duration, s *stream) {
 	}
 	s.unshed = 0
 	if rule.KeepLatest > 0 {
-		p.keepLatest(now, s, rule.KeepLatest, reasonKeepLatest, func(*delivery) bool { return true })
+		p.keepLatest(now, s, rule.KeepLatest, reasonKeepLatest)
 	}
-	if s.controller == nil && !s.writer.protected && p.congested(now, s) {
+	if s.controller == nil && !s.writer.protected && !s.polled && p.congested(now, s) {
 		p.supersede(now, s)
 	}
 }
@@ -74,27 +74,23 @@ func (p *Pipeline) congested(now time.Duration, s *stream) bool {
 	return true
 }
 
-// supersede lets newer samples win. What a subscriber polled for is spared.
+// supersede lets newer samples win.
 func (p *Pipeline) supersede(now time.Duration, s *stream) {
 	w := s.writer
 	if !s.bestEffort {
 		for i := min(s.search(w.first), s.queue.len()-1) - 1; i >= 0; i-- {
-			if d := s.queue.at(i); d.expendable() && !d.counted {
+			if d := s.queue.at(i); d.expendable() {
 				p.skipQueued(now, s, i, reasonSuperseded)
 			}
 		}
 		return
 	}
-	p.keepLatest(now, s, 1, reasonSuperseded, func(d *delivery) bool {
-		// Where the wire hides the key, only age says that a sample is stale.
-		hidden := w.guid.Entity.Keyed() && !d.sample.keyed
-		return !d.counted && (!hidden || now-d.arrived > burstDelay)
-	})
+	p.keepLatest(now, s, 1, reasonSuperseded)
 }
 
 // keepLatest drops the samples for which n newer ones of the same instance are
-// waiting whole, as far as may allows.
-func (p *Pipeline) keepLatest(now time.Duration, s *stream, n int, why reason, may func(*delivery) bool) {
+// waiting whole. Where the wire hides the key, all are of one instance.
+func (p *Pipeline) keepLatest(now time.Duration, s *stream, n int, why reason) {
 	clear(p.instances)
 	for i := s.queue.len() - 1; i >= 0; i-- {
 		d := s.queue.at(i)
@@ -104,7 +100,6 @@ func (p *Pipeline) keepLatest(now time.Duration, s *stream, n int, why reason, m
 			if sm.complete() {
 				p.instances[sm.instance]++
 			}
-		case !may(d):
 		case s.bestEffort && !s.writer.named:
 			p.drop(now, s, i, why) // no GAP, in case the writer proves reliable
 		default:

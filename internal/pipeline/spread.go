@@ -24,14 +24,22 @@ func (p *Pipeline) spread(now time.Duration, g *stream) {
 		if !ok || announced && !listens(*e) {
 			continue
 		}
+		if e.GroupOnly {
+			dst = netip.AddrPortFrom(dst.Addr(), g.key.dst.Port())
+		}
 		s := p.stream(now, w, dst)
 		if s == nil || slices.Contains(g.copies, s) {
 			continue
 		}
 		if !s.route.Src.IsValid() {
 			l := g.lane
-			l.route.Dst, l.route.TTL = dst, max(l.route.TTL, 64)
+			// A reader that listens only to the group gets the group's packets,
+			// in frames that are addressed to its host.
+			if !e.GroupOnly {
+				l.route.Dst, l.route.TTL = dst, max(l.route.TTL, 64)
+			}
 			s.follow(now, &l)
+			s.findReaders()
 		}
 		g.copies = append(g.copies, s)
 	}
@@ -40,11 +48,34 @@ func (p *Pipeline) spread(now time.Duration, g *stream) {
 // unicastOf returns a locator of the reader that this link is known to reach.
 func (p *Pipeline) unicastOf(e *discovery.Endpoint, v4 bool) (dst netip.AddrPort, ok bool) {
 	for _, l := range e.Unicast {
-		_, heard := p.neighbours[l.Addr()]
-		d := p.destinations[l.Addr()]
-		if l.Addr().Is4() == v4 && (heard || d != nil) && (!ok || l.Addr() == e.Addr) {
+		if l.Addr().Is4() == v4 && p.onLink(l.Addr()) && (!ok || l.Addr() == e.Addr) {
 			dst, ok = l, true
 		}
 	}
 	return dst, ok
+}
+
+func (p *Pipeline) onLink(addr netip.Addr) bool {
+	_, heard := p.neighbours[addr]
+	return heard || p.destinations[addr] != nil
+}
+
+// identify finds whose polls a stream obeys, and the other streams that must
+// agree with it: Fast DDS sends to every address that a reader announces.
+func (p *Pipeline) identify(s *stream) {
+	w := s.writer
+	s.subscriber, s.twins = s.dest.addr, s.twins[:0]
+	i := slices.IndexFunc(w.matched, func(e discovery.Endpoint) bool { return slices.Contains(e.Unicast, s.key.dst) })
+	if !w.filtered || i < 0 || len(w.matched[i].Unicast) < 2 {
+		return
+	}
+	e := &w.matched[i]
+	locators := slices.DeleteFunc(slices.Clone(e.Unicast), func(l netip.AddrPort) bool { return !p.onLink(l.Addr()) })
+	usual := locators[max(slices.IndexFunc(locators, func(l netip.AddrPort) bool { return l.Addr() == e.Addr }), 0)]
+	s.subscriber = p.Polls.Identify(w.topic.name, usual.Addr(), locators)
+	for _, l := range locators {
+		if twin := p.streams[streamKey{w.guid, l}]; twin != nil && twin.sub != s.sub {
+			s.twins = append(s.twins, twin.sub)
+		}
+	}
 }

@@ -38,6 +38,12 @@ type stream struct {
 	// copies, on a multicast stream whose subscribers want different samples,
 	// are the unicast streams that carry its traffic instead.
 	copies []*stream
+	// subscriber is the address whose polls hold here, and twins are the
+	// subscriptions of that reader's other addresses.
+	subscriber netip.Addr
+	twins      []*subscription
+	polled     bool // a poll counter is in force
+	subscribed bool // discovery knows a reader that it reaches
 
 	flow       *shaper.Flow
 	options    shaper.FlowOptions
@@ -99,7 +105,7 @@ func (p *Pipeline) stream(now time.Duration, w *writer, dst netip.AddrPort) *str
 }
 
 func (p *Pipeline) openStream(now time.Duration, w *writer, d *destination, key streamKey) *stream {
-	s := &stream{key: key, writer: w, dest: d, meters: p.metersOf(w, d)}
+	s := &stream{key: key, writer: w, dest: d, subscriber: d.addr, meters: p.metersOf(w, d)}
 	s.route.Dst = key.dst
 	s.options.Tag = p.tags.add(s)
 	s.flow = p.sched.NewFlow(d.sched, s.options)

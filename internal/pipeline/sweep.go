@@ -78,9 +78,9 @@ func (p *Pipeline) sweep(now time.Duration) {
 	p.swept = now
 }
 
-// want tells discovery of a writer that it has yet to name.
+// want tells discovery of a writer that it has yet to name, or find a reader of.
 func (p *Pipeline) want(now time.Duration, s *stream) {
-	if w := s.writer; !w.named && !w.protected && s.route.Src.IsValid() {
+	if w := s.writer; (!w.named || !s.subscribed) && !w.protected && s.route.Src.IsValid() {
 		p.Directory.Wanted(now, w.guid, s.route.Src, s.route.Dst, false)
 	}
 }

@@ -106,7 +106,7 @@ func (p *Pipeline) fill(now time.Duration, s *stream) (took int, closed bool) {
 		}
 		// In the group there may be a Fast DDS participant without this reader,
 		// which would read no further.
-		closed = closed || d.reader != 0 && s.multicast()
+		closed = closed || d.reader != 0 && s.route.Dst.Addr().IsMulticast()
 		again = p.took(now, s, d, fragment.Range{From: run.From, To: run.From + n})
 	}
 	if took = len(p.packer.Bytes()) - before; took > 0 {

@@ -27,8 +27,8 @@ func (a *API) matches(topic string) (all []match) {
 			if !addr.IsValid() && len(r.Unicast) > 0 {
 				addr = r.Unicast[0].Addr()
 			}
-			if addr.IsValid() {
-				all = append(all, match{poll.Key{Topic: topic, Subscriber: host(addr), Publisher: w.GUID}, r.GUID})
+			if addr = a.opts.Table.Identify(topic, host(addr), r.Unicast); addr.IsValid() {
+				all = append(all, match{poll.Key{Topic: topic, Subscriber: addr, Publisher: w.GUID}, r.GUID})
 			}
 		}
 	}
