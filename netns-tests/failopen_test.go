@@ -1,0 +1,124 @@
+package netnstests
+
+import (
+	"math/rand/v2"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/shaperd/shaperd/netns-tests/internal/lab"
+)
+
+func eachHook(t *testing.T, test func(t *testing.T, n *lab.Network, stack lab.Stack, hook string)) {
+	t.Parallel()
+	for _, hook := range []string{"tcx", "clsact"} {
+		t.Run(hook, func(t *testing.T) {
+			lab.EachStack(t, func(t *testing.T, n *lab.Network, stack lab.Stack) { test(t, n, stack, hook) })
+		})
+	}
+}
+
+// recutting starts a shaperd that has to recut both stacks' fragments, slowly
+// enough that an image is always half sent.
+func recutting(n *lab.Network, hook string) *lab.Daemon {
+	return n.Robot.Shaperd("--rate", "19mbit", "--mtu", "1280", "--hook", hook)
+}
+
+func TestTrafficOutlivesTheDaemon(t *testing.T) {
+	t.Parallel()
+	for name, signal := range map[string]syscall.Signal{"killed": syscall.SIGKILL, "frozen": syscall.SIGSTOP} {
+		t.Run(name, func(t *testing.T) {
+			eachHook(t, func(t *testing.T, n *lab.Network, stack lab.Stack, hook string) {
+				// Each is published once, so the first to arrive tells when traffic passed again.
+				ticks := lab.Topic{Name: "rt/tick", Size: 100, Hz: 100, KeepAll: true}
+				images, topics := lab.ReliableImages, []lab.Topic{lab.ReliableImages, ticks}
+				shaperd := recutting(n, hook)
+				pub, sub := n.Robot.Publisher(stack, topics...), n.Base.Subscriber(stack, topics...)
+				lab.Connect(pub, sub)
+				pub.Write(images, lab.Forever)
+				pub.Write(ticks, lab.Forever)
+				sub.Await(images, 3, patience)
+				if signal == syscall.SIGKILL {
+					shaperd.Kill()
+				} else {
+					shaperd.Signal(signal)
+				}
+
+				moveOn := func() {
+					written := len(pub.Writes(images))
+					n.Eventually(patience, "newer images", func() bool {
+						got := sub.Samples(images)
+						return got[len(got)-1].Seq > written+12
+					})
+				}
+				moveOn()
+				got := sub.Samples(ticks)
+				for i := 1; i < len(got); i++ {
+					if lost := got[i].Seq - got[i-1].Seq - 1; lost >= 100 {
+						t.Errorf("%d ticks in a row were lost: a second or more", lost)
+					}
+				}
+				if signal == syscall.SIGSTOP {
+					shaperd.Signal(syscall.SIGCONT)
+					sent := shaperd.Topic(images).SentSamples
+					moveOn()
+					if shaperd.Topic(images).SentSamples == sent {
+						t.Error("shaping did not resume")
+					}
+				}
+			})
+		})
+	}
+}
+
+var keepAllImages = lab.Topic{Name: "rt/image", Size: 300_000, Hz: 8, Reliable: true, KeepAll: true}
+
+// expectAllWritten stops the writer, and fails unless all that it wrote arrives.
+func expectAllWritten(pub, sub *lab.Peer, topic lab.Topic) {
+	pub.Stop(topic)
+	sub.Expect(topic, len(pub.Writes(topic)), 2*patience)
+}
+
+func TestKeepAllSurvivesTwentyKills(t *testing.T) {
+	eachHook(t, func(_ *testing.T, n *lab.Network, stack lab.Stack, hook string) {
+		shaperd := recutting(n, hook)
+		pub, sub := n.Robot.Publisher(stack, keepAllImages), n.Base.Subscriber(stack, keepAllImages)
+		lab.Connect(pub, sub)
+		pub.Write(keepAllImages, lab.Forever)
+		random := rand.New(rand.NewPCG(6, 20))
+		for i := range 20 {
+			n.Eventually(patience, "an image to be on its way", func() bool {
+				s := shaperd.Status().Links[0]
+				return s.QueuedSamples > 0 && s.SentPackets > 50
+			})
+			time.Sleep(time.Duration(random.IntN(100)) * time.Millisecond)
+			shaperd.Kill()
+			if i%5 == 0 {
+				time.Sleep(time.Second) // long enough for the writer's own packets to pass
+			}
+			shaperd.Start()
+		}
+		expectAllWritten(pub, sub, keepAllImages)
+	})
+}
+
+func TestCleanStopLosesNothingAndLeavesNothing(t *testing.T) {
+	eachHook(t, func(t *testing.T, n *lab.Network, stack lab.Stack, hook string) {
+		host := func() string {
+			return n.Robot.Sh("ip -o link | cut -d: -f2; tc qdisc show; tc filter show dev eth0 egress")
+		}
+		before := host()
+		shaperd := recutting(n, hook)
+		pub, sub := n.Robot.Publisher(stack, keepAllImages), n.Base.Subscriber(stack, keepAllImages)
+		lab.Connect(pub, sub)
+		pub.Write(keepAllImages, lab.Forever)
+		sub.Await(keepAllImages, 3, patience)
+		shaperd.Stop()
+		if after := host(); after != before || strings.Contains(shaperd.Stderr(), "guard") {
+			t.Errorf("the host was\n%s\nand is\n%s", before, after)
+		}
+		sub.Await(keepAllImages, len(pub.Writes(keepAllImages))+3, patience)
+		expectAllWritten(pub, sub, keepAllImages)
+	})
+}
