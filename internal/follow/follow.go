@@ -88,7 +88,7 @@ func (l *Link) Room(now time.Duration, backlog func() int) (bytes int, retry tim
 
 // Tick updates the rates and sends the probes that are due. Call it after each
 // flush, so that probes follow the data, and again at next at the latest. It
-// reports whether any Path.Rate changed.
+// reports whether any path has a new Rate or WantsRoundTrips.
 func (l *Link) Tick(now time.Duration) (changed bool, next time.Duration) {
 	if now < l.next {
 		return false, l.next
@@ -100,17 +100,15 @@ func (l *Link) Tick(now time.Duration) (changed bool, next time.Duration) {
 		p.listed = now-p.used < activeFor
 		return !p.listed
 	})
-	l.window.extra = 0
 	for _, p := range l.active {
 		if p.advance(now, elapsed) {
 			l.wake()
 		}
-		if !p.group && p.estimator.Contested() && !p.estimator.Stalled() {
-			l.window.extra = contestedWindow
-		}
+		changed = changed || p.WantsRoundTrips()
 	}
 	l.groups = traffic{}
-	return l.share(), l.next
+	l.window.extra = l.allowance()
+	return l.share() || changed, l.next
 }
 
 // wake asks for a tick as soon as one is allowed.

@@ -13,7 +13,7 @@ import (
 type Path struct {
 	link *Link
 	addr netip.Addr
-	// estimator is nil for a group, and until a host is sent user data.
+	// estimator is nil until user data is sent.
 	estimator *shaper.Estimator
 	group     bool
 	leader    *Path // the host that a group is paced by
@@ -88,9 +88,9 @@ func (p *Path) use(now time.Duration) {
 	if !p.listed {
 		p.listed = true
 		l.active = append(l.active, p)
-		if p.estimator == nil && !p.group {
+		if p.estimator == nil {
 			p.estimator = shaper.NewEstimator(shaper.EstimatorOptions{
-				Floor: l.options.Floor, Ceiling: l.options.Ceiling, Probe: l.echo != nil,
+				Floor: l.options.Floor, Ceiling: l.options.Ceiling, Probe: l.echo != nil && !p.group,
 			})
 		}
 	}
@@ -103,11 +103,10 @@ func (p *Path) advance(now, elapsed time.Duration) (busy bool) {
 	fresh, groups := p.fresh, p.link.groups
 	p.fresh = traffic{}
 	p.usage = (p.usage*smoothing.Seconds() + float64(8*fresh.bytes)) / (smoothing + elapsed).Seconds()
-	if p.group {
-		return false
+	// What goes to a group is taken to cross every path's bottleneck.
+	if p.estimator.Sent(groups.bytes); !p.group {
+		p.estimator.Sent(fresh.bytes)
 	}
-	// What goes to a group is taken to cross every host's bottleneck.
-	p.estimator.Sent(fresh.bytes + groups.bytes)
 	// Data behind a flow controller is not reported as waiting, but may use up the rate.
 	if fresh.waiting || groups.waiting || p.rate > 0 && p.usage > 0.9*float64(p.rate) {
 		p.estimator.Waiting()
@@ -116,6 +115,13 @@ func (p *Path) advance(now, elapsed time.Duration) (busy bool) {
 		p.link.echo.send(p.addr, now)
 	}
 	return fresh.bytes > 0 || p.estimator.Busy()
+}
+
+// WantsRoundTrips reports whether readers should be asked to answer heartbeats,
+// because the path carries more than a trickle and probes do not measure it.
+func (p *Path) WantsRoundTrips() bool {
+	const trickle = 200_000 // bit/s
+	return p.listed && p.estimator.Signal() != shaper.ProbeSignal && (p.usage > trickle || p.estimator.Rate() > 0 && p.estimator.Signal() == shaper.AckSignal)
 }
 
 // Rate returns the pace in bit/s, or 0 for no limit.

@@ -1,10 +1,20 @@
 package follow
 
+import (
+	"math"
+	"time"
+
+	"github.com/shaperd/shaperd/shaper"
+)
+
+const mostAllowance = 128 << 10
+
 // share sets the rates of the paths in use, and reports whether any changed.
 //
-// A group cannot be measured, so the groups and each host divide that host's
+// A group cannot be probed, so the groups and each host divide that host's
 // estimate: either side gets what the other leaves, and half at least. The
-// slowest host that still answers sets the pace of the groups.
+// slowest host that still answers sets the pace of the groups, unless a
+// group's own ACKNACKs set a lower one.
 func (l *Link) share() (changed bool) {
 	var groups int64
 	var groupUsage float64
@@ -29,11 +39,38 @@ func (l *Link) share() (changed bool) {
 	}
 	for _, p := range l.active {
 		if p.group {
+			rate := forGroups
 			p.leader = leader
-			changed = p.setRate(max(forGroups-int64(groupUsage-p.usage), forGroups/groups)) || changed
+			if own := p.estimator.Rate(); own > 0 && (rate == 0 || own < rate) {
+				rate, p.leader = own, nil
+			}
+			changed = p.setRate(max(rate-int64(groupUsage-p.usage), rate/groups)) || changed
 		}
 	}
 	return changed
+}
+
+// allowance returns the bytes that may lie in the kernel beyond the window,
+// because an estimator has them in hand. A slow station's would otherwise fill
+// the window and hold back the rest. And in a queue that another sender fills,
+// a share of the rate takes a share of the bytes.
+func (l *Link) allowance() int {
+	least := time.Duration(math.MaxInt64)
+	var bits, usage float64
+	for _, p := range l.active {
+		switch e := p.estimator; {
+		case e.Stalled():
+		case e.Contested():
+			return mostAllowance
+		case e.Signal() == shaper.ProbeSignal:
+			least = min(least, e.Delay())
+			bits += p.usage * e.Delay().Seconds()
+			usage += p.usage
+		}
+	}
+	// Twice what the slower ones hold, so that their queues grow until their
+	// estimators notice.
+	return min(int(2*(bits-usage*least.Seconds())/8), mostAllowance)
 }
 
 func remainder(rate int64, used float64) int64 { return max(rate-int64(used), rate/2) }

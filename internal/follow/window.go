@@ -11,9 +11,8 @@ const (
 	// outlast the wait for a timer, or the link runs dry.
 	depth = 4 * time.Millisecond
 	// The bounds of a window, in bytes on the wire.
-	leastWindow     = 3000
-	mostWindow      = 4 << 20
-	contestedWindow = 128 << 10
+	leastWindow = 3000
+	mostWindow  = 4 << 20
 	// measureOver is the time with a backlog that makes one measure of the rate.
 	measureOver = 40 * time.Millisecond
 	// stuckAfter is how long a backlog stands still before it is put down to
@@ -26,9 +25,7 @@ const (
 // rate at which they drain.
 type window struct {
 	limit int
-	// extra is added to the limit while another sender fills the same queue,
-	// where a share of the rate takes a share of the bytes.
-	extra int
+	extra int           // allowed beyond the limit
 	held  int           // the backlog at the last look
 	added int           // sent since
 	seen  time.Duration // the time of that look

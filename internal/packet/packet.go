@@ -98,6 +98,9 @@ type Cut struct {
 	Size   uint16 // what readers see
 	// WriterSize is what the writer counts in; 0 if it sent the sample whole.
 	WriterSize uint16
+	// WriterFragments is how many of those the sample has, so that a translated
+	// request names none beyond; 0 if not known, or too many.
+	WriterFragments uint16
 }
 
 // A Ledger holds cuts where they outlive the process. The ingress hook

@@ -74,9 +74,20 @@ func (p *Pipeline) pace(now time.Duration) time.Duration {
 	if changed {
 		for _, d := range p.destinations {
 			p.paceDestination(now, d)
+			if d.path.WantsRoundTrips() {
+				d.solicitAnswers()
+			}
 		}
 	}
 	return next
+}
+
+// solicitAnswers makes each stream's next heartbeat ask for an answer, unless
+// one is being timed. Cyclone DDS hardly ever asks, on a topic of small samples.
+func (d *destination) solicitAnswers() {
+	for _, s := range d.streams {
+		s.solicit = s.solicit || s.hasBeat && s.timedAt == 0 && !s.options.Urgent
+	}
 }
 
 // room returns how many bytes the kernel should be given now and, if that is

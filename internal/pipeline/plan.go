@@ -73,7 +73,11 @@ func (p *Pipeline) learnSize(sm *sample, d *rtps.Data) {
 }
 
 func (sm *sample) entry() packet.Cut {
-	return packet.Cut{Writer: sm.writer.guid, Seq: sm.seq, Size: sm.cut.FragmentSize, WriterSize: sm.writerSize}
+	c := packet.Cut{Writer: sm.writer.guid, Seq: sm.seq, Size: sm.cut.FragmentSize, WriterSize: sm.writerSize}
+	if size := int64(sm.writerSize); size > 0 && sm.cut.SampleSize < size<<16-size {
+		c.WriterFragments = uint16((sm.cut.SampleSize + size - 1) / size)
+	}
+	return c
 }
 
 // ownSize returns the cut that the sample came in.

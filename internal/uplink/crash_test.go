@@ -17,7 +17,7 @@ import (
 
 const daemonEnv = "UPLINK_TEST_DAEMON"
 
-var recut = packet.Cut{Writer: writer, Seq: 5, Size: 1000, WriterSize: 4000}
+var recut = packet.Cut{Writer: writer, Seq: 5, Size: 1000, WriterSize: 4000, WriterFragments: 263}
 
 func TestMain(m *testing.M) {
 	if hook, dir, ok := strings.Cut(os.Getenv(daemonEnv), " "); ok {

@@ -65,7 +65,7 @@ func (l *ledger) Record(cut packet.Cut) error {
 	}
 	l.slots[key] = slot
 	l.file.write(slot, cut)
-	sizes := bpf.CutSizes{Size: cut.Size, WriterSize: cut.WriterSize}
+	sizes := bpf.CutSizes{Size: cut.Size, WriterSize: cut.WriterSize, WriterFragments: cut.WriterFragments}
 	if err := l.hooks.RecordCut(cut.Writer.Bytes(), cut.Seq, sizes); err != nil {
 		l.Forget(cut.Writer, cut.Seq)
 		return fmt.Errorf("record a recut sample: %w", err)

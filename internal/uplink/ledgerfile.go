@@ -24,7 +24,7 @@ import (
 //	header: magic and version (16), boot (4), interface (4), namespace (8)
 //	record: writer (16), sequence number (8), seal (8)
 //
-// A seal holds both sizes and a checksum, and is zero in a free slot. It is
+// A seal holds both sizes, the count and a checksum, and is zero in a free slot. It is
 // stored last and at once, so a process may die at any point.
 const (
 	ledgerMagic = "shaperd ledger 1"
@@ -100,7 +100,7 @@ func parseLedger(data []byte, here place) (cuts []packet.Cut, err error) {
 		}
 		cut := packet.Cut{
 			Writer: rtps.GUIDFrom([16]byte(r)), Seq: int64(order.Uint64(r[16:])),
-			Size: uint16(stored >> 16), WriterSize: uint16(stored),
+			Size: uint16(stored >> 16), WriterSize: uint16(stored), WriterFragments: uint16(stored >> 32),
 		}
 		if stored == seal(r, cut) {
 			cuts = append(cuts, cut)
@@ -113,7 +113,8 @@ func parseLedger(data []byte, here place) (cuts []packet.Cut, err error) {
 
 func seal(record []byte, cut packet.Cut) uint64 {
 	sizes := uint32(cut.Size)<<16 | uint32(cut.WriterSize)
-	return uint64(crc32.Update(sizes, crc32.IEEETable, record[:sealOffset]))<<32 | uint64(sizes)
+	check := crc32.Update(sizes, crc32.IEEETable, record[:sealOffset]) ^ uint32(cut.WriterFragments)
+	return uint64(uint16(check))<<48 | uint64(cut.WriterFragments)<<32 | uint64(sizes)
 }
 
 // A ledgerFile is written through memory, with no system call. The methods of
