@@ -74,6 +74,7 @@ func New(o Options) (*Daemon, error) {
 // Run shapes traffic until ctx ends, then flushes and detaches. It calls ready
 // once traffic is being diverted.
 func (d *Daemon) Run(ctx context.Context, ready func()) error {
+	favourThreads()
 	d.mu.Lock()
 	d.running = true
 	d.startAll()
@@ -106,6 +107,7 @@ func (d *Daemon) Close() error {
 
 // startAll starts whatever the config names and is not running yet.
 func (d *Daemon) startAll() {
+	keepProcessors(len(*d.ports.Load()))
 	for _, p := range *d.ports.Load() {
 		p.start()
 	}

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"log/slog"
 	"net/netip"
-	"runtime"
 	"sync"
 
 	"github.com/shaperd/shaperd/internal/config"
@@ -84,11 +83,7 @@ func (d *Daemon) openIO(s *spec) (packet.Port, error) {
 
 func (p *port) start() {
 	if p.stopRun == nil {
-		p.stopRun = background(func(ctx context.Context) {
-			runtime.LockOSThread() // for good: the thread ends with the goroutine
-			favourThread()
-			p.guard = p.pipeline.Run(ctx)
-		})
+		p.stopRun = background(func(ctx context.Context) { p.guard = p.pipeline.Run(ctx) })
 	}
 }
 

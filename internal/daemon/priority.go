@@ -1,25 +1,41 @@
 package daemon
 
 import (
+	"os"
+	"runtime"
+	"strconv"
 	"time"
 
 	"golang.org/x/sys/unix"
 )
 
-// favourThread asks the kernel to run the calling thread promptly. A pacer that
+// favourThreads asks the kernel to run this process promptly. A pacer that
 // wakes late loses rate that it may not make up in a burst, and a robot's cores
 // are busy. It is only a wish: a niceness that the operator chose stays, and
 // without CAP_SYS_NICE only the short time slice (Linux 6.12) is granted.
-func favourThread() {
+// Threads that start later inherit both.
+func favourThreads() {
 	const nice, slice = -15, 500 * time.Microsecond
-	attr, err := unix.SchedGetAttr(0, 0)
-	if err != nil || attr.Policy != unix.SCHED_NORMAL {
-		return
+	threads, _ := os.ReadDir("/proc/self/task")
+	for _, thread := range threads {
+		id, _ := strconv.Atoi(thread.Name())
+		attr, err := unix.SchedGetAttr(id, 0)
+		if err != nil || attr.Policy != unix.SCHED_NORMAL {
+			continue
+		}
+		attr.Runtime = uint64(slice)
+		_ = unix.SchedSetAttr(id, attr, 0)
+		if attr.Nice == 0 {
+			attr.Nice = nice
+			_ = unix.SchedSetAttr(id, attr, 0)
+		}
 	}
-	attr.Runtime = uint64(slice)
-	_ = unix.SchedSetAttr(0, attr, 0)
-	if attr.Nice == 0 {
-		attr.Nice = nice
-		_ = unix.SchedSetAttr(0, attr, 0)
+}
+
+// keepProcessors leaves the runtime a processor for everything else, since a
+// busy pipeline keeps its own even while it sleeps.
+func keepProcessors(pipelines int) {
+	if runtime.GOMAXPROCS(0) <= pipelines {
+		runtime.GOMAXPROCS(pipelines + 1)
 	}
 }

@@ -55,8 +55,10 @@ type Port interface {
 	// host's queues.
 	Backlog() int
 	// Wait returns when there is a frame to read, when an unfinished Flush can
-	// go on, after Wake, or at the deadline.
+	// go on, after Wake, or at the deadline. It may return early.
 	Wait(deadline time.Duration)
+	// Nap is Wait, but lets frames gather.
+	Nap(deadline time.Duration)
 	Wake()
 	// Renew keeps traffic diverted for a little longer, and must be called
 	// every RenewEvery. It reports whether the last renewal had run out, so

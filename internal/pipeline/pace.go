@@ -82,11 +82,11 @@ func (p *Pipeline) pace(now time.Duration) time.Duration {
 	return next
 }
 
-// solicitAnswers makes each stream's next heartbeat ask for an answer, unless
-// one is being timed. Cyclone DDS hardly ever asks, on a topic of small samples.
+// solicitAnswers makes each stream's next heartbeat ask for an answer.
+// Cyclone DDS hardly ever asks, on a topic of small samples.
 func (d *destination) solicitAnswers() {
 	for _, s := range d.streams {
-		s.solicit = s.solicit || s.hasBeat && s.timedAt == 0 && !s.options.Urgent
+		s.solicit = s.solicit || s.hasBeat && !s.options.Urgent
 	}
 }
 

@@ -115,6 +115,7 @@ type Pipeline struct {
 	started     time.Duration // or when diverting resumed after a lapse
 	renewed     time.Duration
 	swept       time.Duration
+	pacing      bool // the last turn sent, and left more for the scheduler to release
 	draining    bool
 	released    bool
 }
@@ -157,17 +158,21 @@ func (p *Pipeline) turn() time.Duration {
 	for i := 0; i < len(p.dirty); i++ {
 		p.schedule(now, p.dirty[i])
 	}
+	sent := p.meter.SentPackets
 	heldUntil := p.transmit(now)
 	p.settle(now)
 
 	next := min(p.renewed+packet.RenewEvery, p.timers.next(), p.pace(now), p.parking.next(now))
+	p.pacing = false
 	switch {
 	case more || len(p.dirty) > 0:
 		return now
 	case heldUntil > now:
 		return min(next, heldUntil)
 	}
-	return min(next, p.sched.Wake(now))
+	wake := p.sched.Wake(now)
+	p.pacing = wake <= next && p.meter.SentPackets > sent
+	return min(next, wake)
 }
 
 // touch notes that a stream has changed, so that this turn looks at it.

@@ -187,6 +187,7 @@ func (r *rigPort) Buffer() []byte                    { return r.buf[:0] }
 func (r *rigPort) Flush() bool                       { return true }
 func (r *rigPort) Backlog() int                      { return 0 }
 func (r *rigPort) Wait(deadline time.Duration)       { r.now = deadline }
+func (r *rigPort) Nap(deadline time.Duration)        { r.now = deadline }
 func (r *rigPort) Wake()                             {}
 func (r *rigPort) Release()                          {}
 func (r *rigPort) Link() packet.Link                 { return r.link }

@@ -42,7 +42,14 @@ func (p *Pipeline) step(limit time.Duration) {
 		(<-p.requests)()
 		next = 0
 	}
-	if next = min(next, limit); next > p.Clock() {
+	// While packets leave at the link's pace, what arrives would wait for the
+	// next turn anyway, and need not cost a wake-up of its own.
+	const soon = 1600 * time.Microsecond
+	switch next, now := min(next, limit), p.Clock(); {
+	case next <= now:
+	case p.pacing && next-now <= soon:
+		p.Port.Nap(next)
+	default:
 		p.Port.Wait(next)
 	}
 }

@@ -16,6 +16,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/shaperd/shaperd/internal/packet"
+	"github.com/shaperd/shaperd/internal/waiter"
 )
 
 // Options say where a relay listens and sends.
@@ -32,7 +33,7 @@ type Port struct {
 	addr     netip.AddrPort
 	outlets  []*outlet
 	gate     *gate // nil without the privilege
-	waiter   *waiter
+	waiter   *waiter.Waiter
 	in       inbox
 	out      outbox
 	loops    loopGuard
@@ -66,7 +67,7 @@ func Open(opts Options) (_ *Port, err error) {
 			return nil, fmt.Errorf("destination %s: %w", to, err)
 		}
 	}
-	if p.waiter, err = newWaiter(); err != nil {
+	if p.waiter, err = waiter.New(); err != nil {
 		return nil, err
 	}
 	p.in.init()
@@ -103,17 +104,20 @@ func (p *Port) Wait(deadline time.Duration) {
 	if p.in.pending() {
 		return
 	}
-	p.waiter.watch(p.fd, unix.POLLIN)
+	p.waiter.Watch(p.fd, unix.POLLIN)
 	for _, o := range p.outlets {
 		if o.full {
-			p.waiter.watch(o.fd, unix.POLLOUT)
+			p.waiter.Watch(o.fd, unix.POLLOUT)
 		}
 	}
-	p.waiter.wait(deadline)
+	p.waiter.Wait(deadline)
 }
 
+// Nap implements packet.Port.
+func (p *Port) Nap(deadline time.Duration) { p.waiter.Wait(deadline) }
+
 // Wake implements packet.Port.
-func (p *Port) Wake() { p.waiter.wake() }
+func (p *Port) Wake() { p.waiter.Wake() }
 
 // Renew takes datagrams again after Release. A relay has no lease to lapse.
 func (p *Port) Renew(time.Duration) (lapsed bool) {
@@ -185,7 +189,7 @@ func (p *Port) Close(bool) error {
 		p.gate = nil
 	}
 	if p.waiter != nil {
-		errs = append(errs, p.waiter.close())
+		errs = append(errs, p.waiter.Close())
 	}
 	return errors.Join(errs...)
 }

@@ -220,8 +220,11 @@ func TestWaitWakeAndRelease(t *testing.T) {
 	go p.Wake()
 	p.Wait(packet.Never)
 	deadline := packet.Now() + 5*time.Millisecond
-	if p.Wait(deadline); packet.Now() < deadline {
-		t.Error("one Wake ended two waits")
+	for waits := 1; packet.Now() < deadline; waits++ {
+		// A wait may end early, but a Wake that stays in force would spin.
+		if p.Wait(deadline); waits > 5 {
+			t.Fatal("one Wake ended every wait")
+		}
 	}
 	sender.send(p.Addr(), []byte("before"))
 	p.Wait(packet.Never)

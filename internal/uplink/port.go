@@ -19,6 +19,7 @@ import (
 
 	"github.com/shaperd/shaperd/bpf"
 	"github.com/shaperd/shaperd/internal/packet"
+	"github.com/shaperd/shaperd/internal/waiter"
 )
 
 // Options say which interface to take over, and how.
@@ -40,7 +41,7 @@ type Options struct {
 // A Port diverts one interface's RTPS, from the first Renew on.
 type Port struct {
 	*sender
-	*waiter
+	waiter   *waiter.Waiter
 	opts     Options
 	nl       *netlink.Handle
 	device   *device
@@ -107,7 +108,7 @@ func (p *Port) open() (err error) {
 	if p.sender, err = newSender(&p.way, o.Observe); err != nil {
 		return err
 	}
-	if p.waiter, err = newWaiter(p.device.fd, &p.blockedOn); err != nil {
+	if p.waiter, err = waiter.New(); err != nil {
 		return err
 	}
 	if p.hooks, err = bpf.LoadHooks(bpf.HookOptions{Cookies: p.cookies, Observe: o.Observe}); err != nil {
@@ -205,7 +206,7 @@ func (p *Port) free(keepLedger bool) (err error) {
 		err = errors.Join(err, p.gate.Close())
 	}
 	if p.waiter != nil {
-		p.waiter.close()
+		_ = p.waiter.Close()
 	}
 	if p.sender != nil {
 		p.sender.close()
