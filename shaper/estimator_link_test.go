@@ -45,11 +45,13 @@ type simFrame struct {
 // A simSender paces a source by an estimator.
 type simSender struct {
 	*shaper.Estimator
-	burst    int           // bytes the source makes at a time; 0 for no end of them
-	every    time.Duration // between bursts
-	silent   bool          // the peer answers no probe
-	ackEvery time.Duration // between heartbeats; 0 for none
-	ackDelay func() time.Duration
+	burst      int           // bytes the source makes at a time; 0 for no end of them
+	every      time.Duration // between bursts
+	silent     bool          // the peer answers no probe
+	ackEvery   time.Duration // between heartbeats; 0 for none
+	ackDelay   func() time.Duration
+	oneAtATime bool // a heartbeat waits for the last one's answer, or 2 s
+	asked      time.Duration
 
 	backlog, sent, carried, probes int
 	credit                         float64
@@ -144,7 +146,8 @@ func (l *simLink) send(s *simSender) {
 			l.enqueue(simFrame{size: 66, sender: s, question: true})
 		}
 	}
-	if s.ackEvery > 0 && l.now%s.ackEvery == 0 {
+	if s.ackEvery > 0 && l.now%s.ackEvery == 0 && (!s.oneAtATime || s.asked == 0 || l.now-s.asked > 2*time.Second) {
+		s.asked = l.now
 		l.enqueue(simFrame{size: 90, sender: s, question: true})
 	}
 }
@@ -197,6 +200,7 @@ func (l *simLink) answer() {
 		s.acks = slices.DeleteFunc(s.acks, func(f simFrame) bool {
 			if f.due <= l.now {
 				s.Ack(f.sent, l.now)
+				s.asked = 0
 			}
 			return f.due <= l.now
 		})

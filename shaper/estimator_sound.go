@@ -38,19 +38,22 @@ func (e *Estimator) sound(carried float64) {
 			return
 		}
 		// After a fall, or in the middle of one, the base stays in doubt.
-		switch least := ts.least(s.began, last.at); {
+		switch least := ts.least((s.began+s.until)/2, last.at); {
 		case least-e.tolerance() > s.base:
 			s.due = last.at + soundAgain/8 // a queue was in the way
-		case least > s.base-e.tolerance()/2 && ts.back(1).rtt() < least+e.tolerance():
+		case least > s.base-e.tolerance()/2 && ts.back(1).at > s.began && ts.back(1).rtt() < least+e.tolerance():
 			trust()
 		}
 	case last.at < s.due || e.phase == draining:
 	case e.phase == contesting:
 		*s = sounding{open: true, began: e.total.at, until: e.total.at + 5*e.span()}
-	case ts.base < 3*time.Millisecond:
+	case ts.base < 3*time.Millisecond || e.signal == AckSignal && ts.base < e.target():
 		trust()
 	case carried*ts.base.Seconds() >= 2*bulkPacket:
 		pause := min(max(2*e.span(), 2*ts.gap, ts.base/2), 250*time.Millisecond)
+		if e.signal == AckSignal {
+			pause = min(pause+2*ts.base, time.Second) // the next question may wait for an answer
+		}
 		*s = sounding{open: true, began: e.total.at, until: e.total.at + pause, base: ts.base}
 	}
 }

@@ -212,6 +212,18 @@ func TestEstimatorByAcknowledgements(t *testing.T) {
 	}
 }
 
+func TestEstimatorByAcknowledgementsOfAFullQueue(t *testing.T) {
+	for _, rate := range []int64{5 * simMbit, 20 * simMbit} {
+		l := newSimLink(rate)
+		s := l.camera(30)
+		s.silent = true
+		l.run(2 * time.Second)
+		s.ackEvery, s.oneAtATime, s.ackDelay = 20*time.Millisecond, true, func() time.Duration { return 5 * time.Millisecond }
+		l.run(10 * time.Second)
+		l.run(10*time.Second).want(t, fmt.Sprint(rate), 0.85, 80*time.Millisecond)
+	}
+}
+
 func TestEstimatorWithNoSignal(t *testing.T) {
 	l := newSimLink(20 * simMbit)
 	s := l.camera(30)

@@ -77,6 +77,17 @@ func (m *modem) run(span time.Duration, offers map[*Path]int64) (used float64, w
 	return used, worst
 }
 
+// runAcknowledged runs for 8 s, with a heartbeat on a path each 20 ms.
+func (m *modem) runAcknowledged(p *Path, offers map[*Path]int64) {
+	for range 400 {
+		m.send(laptop, m.now)
+		m.run(20*time.Millisecond, offers)
+		for _, stamp, rtt, ok := m.receive(); ok; _, stamp, rtt, ok = m.receive() {
+			p.RoundTrip(stamp+rtt, rtt)
+		}
+	}
+}
+
 func TestPathFollowsProbes(t *testing.T) {
 	m := newModem(Options{Probe: true})
 	p := m.link.Path(m.now, laptop)
@@ -107,13 +118,10 @@ func TestPathFollowsAckNacksWithProbesOff(t *testing.T) {
 	if m.run(100*time.Millisecond, offers); p.Rate() != 0 || p.Status().Source != sourceNone {
 		t.Errorf("with no signal: %+v", p.Status())
 	}
-	for range 400 {
-		m.send(laptop, m.now)
-		m.run(20*time.Millisecond, offers)
-		for _, stamp, rtt, ok := m.receive(); ok; _, stamp, rtt, ok = m.receive() {
-			p.RoundTrip(stamp+rtt, rtt)
-		}
+	if !p.WantsRoundTrips() {
+		t.Error("does not want round trips")
 	}
+	m.runAcknowledged(p, offers)
 	if s := p.Status(); s.Source != sourceAckNack || s.BitsPerSecond < 10*mbit || m.delay() > 60*time.Millisecond {
 		t.Errorf("status %+v, delay %v", s, m.delay())
 	}
@@ -149,5 +157,43 @@ func TestOnlyUserDataIsReasonToProbe(t *testing.T) {
 	}
 	if len(m.probes) > 0 || p.Rate() != 5*mbit {
 		t.Errorf("probes %v, rate %d", m.probes, p.Rate())
+	}
+}
+
+func TestGroupFollowsItsAckNacks(t *testing.T) {
+	m := newModem(Options{})
+	p := m.link.Path(m.now, group)
+	offers := map[*Path]int64{p: 70 * mbit}
+	m.runAcknowledged(p, offers)
+	if s := p.Status(); s.Source != sourceAckNack || s.BitsPerSecond < 10*mbit || m.delay() > 60*time.Millisecond {
+		t.Errorf("status %+v, delay %v", s, m.delay())
+	}
+}
+
+// uneven is an echoer for stations that each hold a steady queue.
+type uneven struct {
+	*modem
+	delays map[netip.Addr]time.Duration
+}
+
+func (u uneven) send(to netip.Addr, stamp time.Duration) {
+	u.answers = append(u.answers, answer{to, stamp, time.Millisecond + u.delays[to]})
+}
+
+func TestOnlyASlowerStationsBytesAreAllowedFor(t *testing.T) {
+	m := newModem(Options{Probe: true})
+	far := netip.MustParseAddr("192.0.2.9")
+	u := uneven{m, map[netip.Addr]time.Duration{}}
+	m.link.echo = u
+	offers := map[*Path]int64{m.link.Path(m.now, laptop): 10 * mbit, m.link.Path(m.now, far): 8 * mbit}
+	for _, c := range []struct {
+		near, far time.Duration
+		bytes     int
+	}{{0, 0, 0}, {3, 3, 0}, {1, 4, 6000}} {
+		u.delays[laptop], u.delays[far] = c.near*time.Millisecond, c.far*time.Millisecond
+		m.run(time.Second, offers)
+		if got := m.link.window.extra; got < c.bytes*9/10 || got > c.bytes*11/10 {
+			t.Errorf("delays of %d and %d ms: %d bytes allowed, want %d", c.near, c.far, got, c.bytes)
+		}
 	}
 }
