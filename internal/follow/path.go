@@ -23,6 +23,9 @@ type Path struct {
 	fresh  traffic       // since the last tick
 	usage  float64       // bit/s, smoothed
 	rate   int64
+	// answered is the estimate when answers last came. A host that falls
+	// silent holds the groups to it, and not to its own trickle.
+	answered int64
 }
 
 type traffic struct {

@@ -13,7 +13,7 @@ const mostAllowance = 128 << 10
 //
 // A group cannot be probed, so the groups and each host divide that host's
 // estimate: either side gets what the other leaves, and half at least. The
-// slowest host that still answers sets the pace of the groups, unless a
+// slowest host sets the pace of the groups, unless a
 // group's own ACKNACKs set a lower one.
 func (l *Link) share() (changed bool) {
 	var groups int64
@@ -32,8 +32,10 @@ func (l *Link) share() (changed bool) {
 		}
 		rate := p.estimator.Rate()
 		changed = p.setRate(remainder(rate, groupUsage)) || changed
-		left := remainder(rate, p.usage)
-		if left > 0 && (forGroups == 0 || left < forGroups) && !p.estimator.Stalled() {
+		if !p.estimator.Stalled() {
+			p.answered = rate
+		}
+		if left := remainder(p.answered, p.usage); left > 0 && (forGroups == 0 || left < forGroups) {
 			leader, forGroups = p, left
 		}
 	}
