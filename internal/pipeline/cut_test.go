@@ -188,3 +188,17 @@ func TestALateJoinerGetsPiecesOfWhicheverFragmentComes(t *testing.T) {
 		t.Errorf("%d pieces, in messages of up to %d bytes", len(out.data()), out.largest())
 	}
 }
+
+// On a link that drops IP fragments, only the short last one has come through.
+func TestACycloneReaderWithoutTheFirstFragmentCanBeRecutFor(t *testing.T) {
+	r := newRig(t, "interfaces: [{name: eth0, rate: 1gbit, mtu: 1280}]")
+	w := r.source("rt/a", true).cyclone()
+	w.readers = rtps.VendorCyclone
+	w.beat(1, 1)
+	w.nack(base, 1, 1, 2, 3)
+	w.writePart(1, 100_000, 1, 3)
+	out := r.run(time.Second)
+	if r.expect("pieces", out.fragments(), 1, 2, 3); out.largest() > 1252 {
+		t.Errorf("a message of %d bytes", out.largest())
+	}
+}

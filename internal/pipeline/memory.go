@@ -14,6 +14,7 @@ type store struct {
 	headroom    int // beyond the budget, for discovery, heartbeats and GAPs
 	active      int // parcels and deliveries that wait to leave
 	recorded    int // samples in the ledger
+	wrapped     int // parcels that are pieces of samples
 	readers     int
 
 	// A sample that waits on no stream lies on one of these, oldest first. The

@@ -39,6 +39,9 @@ func (p *Pipeline) newParcel(now time.Duration, l *lane, payload []byte) *parcel
 }
 
 func (p *Pipeline) freeParcel(c *parcel) {
+	if c.piece {
+		p.wrapped--
+	}
 	p.pool.Put(c.payload)
 	c.payload = nil
 	p.bookkeeping -= parcelOverhead

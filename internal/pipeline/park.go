@@ -97,3 +97,13 @@ func (p *Pipeline) unpark(now time.Duration) {
 	clear(p.parking.writers[len(kept):])
 	p.parking.writers = kept
 }
+
+// trimParking brings what is parked back within its half of the budget.
+func (p *Pipeline) trimParking() {
+	for _, w := range p.parking.writers {
+		for w.parked.len() > 0 && p.parking.bytes > p.budget/2 {
+			p.freeParcel(p.parking.take(w))
+			p.meter.Drops.Memory++
+		}
+	}
+}

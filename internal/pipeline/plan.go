@@ -52,7 +52,7 @@ func (sm *sample) begin(d *rtps.Data) {
 
 // missed reports whether a reader has lately asked for all of a sample.
 func (w *writer) missed(seq int64) bool {
-	return slices.ContainsFunc(w.readers, func(r *reader) bool { return r.missing.Has(seq) })
+	return slices.ContainsFunc(w.readers, func(r *reader) bool { return r.missing.Has(seq) || r.unbegun == seq })
 }
 
 func (sm *sample) saw(d *rtps.Data) {
@@ -202,7 +202,7 @@ func (p *Pipeline) resync(now time.Duration) {
 			w.samples.at(i).doubtful = true
 		}
 		for _, r := range w.readers {
-			r.missing = rtps.Set{}
+			r.missing, r.unbegun = rtps.Set{}, 0
 		}
 	}
 }

@@ -15,6 +15,7 @@ type reader struct {
 	locators  []netip.AddrPort // from discovery, if it knows the reader
 	acked     int64            // it has every sample below
 	missing   rtps.Set         // the samples of which it last had nothing
+	unbegun   int64            // one that it can take in fragments of any size
 	lastHeard time.Duration
 }
 

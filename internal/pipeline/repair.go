@@ -31,7 +31,7 @@ func (p *Pipeline) takeInbound(now time.Duration, d *fragment.Datagram, hop pack
 			}
 		default:
 			if n, err := rtps.ParseNackFrag(sub); err == nil {
-				p.takeNackFrag(now, d, guid, rtps.GUID{Prefix: sub.Source.Prefix, Entity: n.Reader}, &n)
+				p.takeNackFrag(now, d, guid, rtps.GUID{Prefix: sub.Source.Prefix, Entity: n.Reader}, sub.Source.Vendor, &n)
 			}
 		}
 	}
@@ -42,6 +42,11 @@ func (p *Pipeline) takeInbound(now time.Duration, d *fragment.Datagram, hop pack
 
 // answering returns the writer and the reader of an answer, or nils.
 func (p *Pipeline) answering(now time.Duration, d *fragment.Datagram, writerID, readerID rtps.GUID) (*writer, *reader) {
+	// Other hosts must not be able to fill the table of this one's writers.
+	if p.writers[writerID] == nil && len(p.writers) >= maxWriters/4 {
+		p.meter.Drops.Limit++
+		return nil, nil
+	}
 	w := p.writer(now, writerID)
 	if w == nil {
 		return nil, nil
@@ -96,7 +101,7 @@ func (p *Pipeline) takeAckNack(now time.Duration, d *fragment.Datagram, writerID
 	}
 }
 
-func (p *Pipeline) takeNackFrag(now time.Duration, d *fragment.Datagram, writerID, readerID rtps.GUID, n *rtps.NackFrag) {
+func (p *Pipeline) takeNackFrag(now time.Duration, d *fragment.Datagram, writerID, readerID rtps.GUID, vendor rtps.Vendor, n *rtps.NackFrag) {
 	w, r := p.answering(now, d, writerID, readerID)
 	if r == nil {
 		return
@@ -106,8 +111,17 @@ func (p *Pipeline) takeNackFrag(now time.Duration, d *fragment.Datagram, writerI
 		unicast.timedAt = 0
 	}
 	dl := p.repairFor(now, w, r, unicast, n.Seq, true)
-	if dl == nil {
+	switch sm := w.find(n.Seq); {
+	case dl != nil:
+	case vendor != rtps.VendorCyclone || !n.Missing.Has(1):
 		p.noteLeak(now, w, n.Seq)
+		return
+	default:
+		// Cyclone DDS reassembles by byte, and counts in the size of whichever
+		// first fragment it gets. Without one, it is as good as having none.
+		if r.unbegun = n.Seq; sm != nil {
+			sm.missed, sm.resent = true, true
+		}
 		return
 	}
 	all, missing := dl.sample.cut.All(), int64(0)

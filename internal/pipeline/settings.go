@@ -82,6 +82,7 @@ func (p *Pipeline) resize(now time.Duration, memory int) {
 	rest := max(memory-(out+in)*fragment.TrainBytes, fragment.MaxBuffer*3/2)
 	p.headroom = rest / 16
 	p.budget = rest - p.headroom
+	p.trimParking()
 	p.reserve(now, 0, nil)
 }
 

@@ -22,13 +22,16 @@ const (
 // tick renews the hook's lease, and follows the link.
 func (p *Pipeline) tick(now time.Duration) {
 	if !p.released && p.Port.Renew(now) && p.renewed >= 0 && !p.Observe {
-		p.Log.Warn("the data path was held up, and traffic went by unshaped", "link", p.settings.Interface.Name, "for", now-p.renewed)
+		// Otherwise the hooks were off, with the interface.
+		if pause := p.Clock() - p.renewed; pause > suspectPause {
+			p.Log.Warn("the data path was held up, and traffic went by unshaped", "link", p.settings.Interface.Name, "for", pause)
+		}
 		p.resync(now)
 	}
 	p.renewed = now
 	old := p.link
-	if p.link = p.Port.Link(); p.link.Hook != old.Hook && p.link.Hook != "" {
-		p.resync(now)
+	if p.link = p.Port.Link(); old.Hook == "" {
+		p.started = now
 	}
 	if p.link.MTU != old.MTU || !slices.Equal(p.link.Neighbours, old.Neighbours) {
 		for _, d := range p.destinations {

@@ -16,6 +16,7 @@ type source struct {
 	*rig
 	guid     rtps.GUID
 	vendor   rtps.Vendor
+	readers  rtps.Vendor
 	fragment int // as Fast DDS; Cyclone DDS has 1344, ten to a datagram
 	to       netip.AddrPort
 	qos      []byte
@@ -43,12 +44,15 @@ func (w *source) cyclone() *source {
 	return w
 }
 
+var noise = func() []byte {
+	b := make([]byte, 2<<20)
+	_, _ = rand.NewChaCha8([32]byte{}).Read(b)
+	return b
+}()
+
 // content is the bytes of a sample, which depend on its number.
 func content(seq int64, size int) []byte {
-	b := make([]byte, size)
-	_, _ = rand.NewChaCha8([32]byte{byte(seq), byte(seq >> 8)}).Read(b)
-	copy(b, "\x00\x01\x00\x00")
-	return b
+	return append([]byte{0, 1, 0, 0}, noise[seq%4096:][:size-4]...)
 }
 
 func (w *source) message() []byte {
@@ -97,7 +101,7 @@ func setOf(base int64, members ...int64) rtps.Set {
 }
 
 func (w *source) answer(from netip.AddrPort, submessage []byte) {
-	b := rtps.AppendInfoDest(rtps.Header{Version: 0x0203, Prefix: readerAt(from).Prefix}.Append(nil), w.guid.Prefix)
+	b := rtps.AppendInfoDest(rtps.Header{Version: 0x0203, Vendor: w.readers, Prefix: readerAt(from).Prefix}.Append(nil), w.guid.Prefix)
 	w.frames = append(w.frames, framesOf(fragment.Route{Src: from, Dst: robot}, append(b, submessage...), true)...)
 }
 

@@ -126,8 +126,13 @@ func (d *delivery) pack(pk *fragment.Packer, run fragment.Range) int64 {
 // wrapOversize makes a parcel of the stream's next piece, which is too large
 // for a packet, and reports whether there is one.
 func (p *Pipeline) wrapOversize(now time.Duration, s *stream) bool {
+	// The parcel is a copy. One may exceed the budget, or a full queue could never empty.
+	if d, _ := p.next(now, s); d != nil && p.wrapped > 0 && !p.reserve(now, parcelOverhead+fragment.Cost(maxMessage), s) && !s.empty() {
+		p.evictFrom(now, s, reasonMemory)
+		return false
+	}
 	d, run := p.next(now, s)
-	if d == nil {
+	if d == nil || !p.fix(d.sample) {
 		return false
 	}
 	run.To = run.From + 1
@@ -144,9 +149,9 @@ func (p *Pipeline) wrapOversize(now time.Duration, s *stream) bool {
 	if p.took(now, s, d, run); pk.Empty() {
 		return false
 	}
-	// The bytes are copied for the moment that they take to leave.
 	c := p.newParcel(arrived, &s.lane, pk.Bytes())
 	c.piece = true
+	p.wrapped++
 	p.post(s, c)
 	return true
 }
