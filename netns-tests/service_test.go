@@ -49,7 +49,7 @@ func serviceDaemon(t *testing.T, n *lab.Network, config string) *lab.Daemon {
 func TestMainJobWithTheUnitsCapabilities(t *testing.T) {
 	eachHook(t, func(t *testing.T, n *lab.Network, stack lab.Stack, hook string) {
 		before := hostState(n.Robot)
-		shaperd := serviceDaemon(t, n, "interfaces: [{name: eth0, max_rate: 47.5mbit, mtu: 1280, hook: "+hook+"}]")
+		shaperd := serviceDaemon(t, n, "interfaces: [{name: eth0, max_rate: 19mbit, mtu: 1280, hook: "+hook+"}]")
 		shaperd.Start()
 		process, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", shaperd.PID()))
 		must(t, err)
@@ -64,10 +64,16 @@ func TestMainJobWithTheUnitsCapabilities(t *testing.T) {
 			t.Errorf("the gate is in %s", gate)
 		}
 
-		shaperd.Kill() // readers hold parts of recut samples, which only the ledger can finish
-		shaperd.Start()
-		f.expectRepaired(shaperd)
+		// What the writer sends while the daemon is down has to be finished in IP
+		// fragments, which a bad link would hold up for long.
 		n.Base.SetLink(lab.Link{})
+		n.Eventually(patience, "a sample to be on its way", func() bool { return shaperd.Topic(feedTopic).QueuedSamples > 0 })
+		shaperd.Kill()
+		shaperd.Start()
+		f.expectShaped(shaperd)
+		if log := shaperd.Stderr(); regexp.MustCompile("not be (finished|guarded)|cannot").MatchString(log) {
+			t.Errorf("it lacks a privilege:\n%s", log)
+		}
 		shaperd.CLI("reload")
 		f.expectShaped(shaperd)
 		shaperd.Stop()

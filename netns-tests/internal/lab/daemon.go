@@ -75,7 +75,8 @@ func (d *Daemon) Start() {
 			n.t.Logf("log of shaperd, pid %d:\n%s", p.PID(), tail(p.Stderr()))
 		}
 	})
-	n.Eventually(startTimeout, "shaperd's control socket", func() bool {
+	// An emulated kernel takes most of a minute to verify the BPF programs.
+	n.Eventually(runTimeout, "shaperd's control socket", func() bool {
 		if !p.Running() {
 			n.t.Fatalf("shaperd did not start")
 		}
