@@ -67,7 +67,7 @@ func (p *Pipeline) enqueue(now time.Duration, s *stream, ctx *rtps.Context, d *r
 		dl.through = int64(len(d.Payload))
 	}
 	if d.FragmentSize == 0 && d.Seq <= s.highest && w.missed(d.Seq) {
-		s.dest.loss.addLost(1)
+		s.dest.loss.addLost(1, 0)
 		dl.round, dl.copies = 1, s.dest.loss.copies(1, 2)
 	}
 	i := s.search(d.Seq)

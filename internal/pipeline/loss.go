@@ -3,7 +3,10 @@ package pipeline
 import "time"
 
 // A lossEstimate is the share of reliable packets that readers ask for again.
-type lossEstimate struct{ sent, lost float64 }
+type lossEstimate struct {
+	sent, lost float64
+	scattered  float64 // of those, the ones that were not lost in a long run
+}
 
 // The estimate rests on about the last lossWindow packets, and is diluted
 // until it has seen a tenth of them.
@@ -11,11 +14,14 @@ const lossWindow = 2000
 
 func (l *lossEstimate) addSent() {
 	if l.sent++; l.sent >= lossWindow {
-		l.sent, l.lost = l.sent/2, l.lost/2
+		l.sent, l.lost, l.scattered = l.sent/2, l.lost/2, l.scattered/2
 	}
 }
 
-func (l *lossEstimate) addLost(n int64) { l.lost = min(l.lost+float64(n), l.sent) }
+func (l *lossEstimate) addLost(scattered, inRuns int64) {
+	l.lost = min(l.lost+float64(scattered+inRuns), l.sent)
+	l.scattered = min(l.scattered+float64(scattered), l.lost)
+}
 
 func (l *lossEstimate) share() float64 { return l.lost / max(l.sent, lossWindow/10) }
 
@@ -30,7 +36,7 @@ func (l *lossEstimate) copies(missing int64, round int) int {
 	if round == 1 {
 		tolerated = 1
 	}
-	share, n := l.share(), 1
+	share, n := l.scattered/max(l.sent, lossWindow/10), 1
 	for left := float64(missing) * share; l.lossy() && left > tolerated && n < min(round+1, most); left *= share {
 		n++
 	}

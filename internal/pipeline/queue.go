@@ -121,6 +121,7 @@ func (p *Pipeline) took(now time.Duration, s *stream, d *delivery, pieces fragme
 		s.meters.repaired()
 	} else if !s.bestEffort {
 		s.dest.loss.addSent()
+		p.keptUp(now, s.dest)
 	}
 	if d.copied++; d.copied < d.copies {
 		return true

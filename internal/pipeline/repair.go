@@ -93,6 +93,9 @@ func (p *Pipeline) takeAckNack(now time.Duration, d *fragment.Datagram, writerID
 		for seq := from; seq < to; seq++ {
 			if dl := p.repairFor(now, w, r, unicast, seq, !w.split); dl != nil && dl.state == resting {
 				all := dl.sample.cut.All()
+				if all.To > longRun {
+					p.overflowed(now, dl.stream.dest, dl.finished)
+				}
 				dl.todo.Add(all.From, all.To)
 				dl.round, dl.copies = dl.round+1, 1
 				p.resume(now, dl)
@@ -124,19 +127,29 @@ func (p *Pipeline) takeNackFrag(now time.Duration, d *fragment.Datagram, writerI
 		}
 		return
 	}
-	all, missing := dl.sample.cut.All(), int64(0)
+	all, dest := dl.sample.cut.All(), dl.stream.dest
+	var scattered, inRuns int64
 	for from, to := n.Missing.Run(0); from < min(to, all.To); from, to = n.Missing.Run(to) {
-		if to := min(to, all.To); !dl.todo.Overlaps(from, to) {
-			missing += to - from
+		switch end := min(to, all.To); {
+		case dl.todo.Overlaps(from, end):
+		case end-from >= longRun:
+			inRuns += end - from
+		default:
+			scattered += end - from
 		}
 		dl.todo.Add(from, min(to, all.To))
 	}
 	if dl.round == 0 {
-		dl.stream.dest.loss.addLost(missing)
+		dest.loss.addLost(scattered, inRuns)
+	}
+	if inRuns > 0 {
+		p.overflowed(now, dest, dl.finished)
 	}
 	if dl.state == resting {
 		dl.round++
-		dl.copies = dl.stream.dest.loss.copies(missing, dl.round)
+		if dl.copies = 1; inRuns == 0 {
+			dl.copies = dest.loss.copies(scattered, dl.round)
+		}
 		p.resume(now, dl)
 	}
 }

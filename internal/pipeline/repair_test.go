@@ -134,3 +134,26 @@ func TestACleanStopWaitsForRecutSamples(t *testing.T) {
 		r.expect("flushed", traffic(r.sent).samples(held), 1)
 	}
 }
+
+func TestLongRunsOfLossSlowAFastLinkAndAreNotSentTwice(t *testing.T) {
+	for config, want := range map[string]int64{fast: 800e6, slow: 19e6} {
+		r := newRig(t, config)
+		w := r.source("rt/a", true)
+		w.write(1, 300_000)
+		r.run(200 * time.Millisecond)
+		var missing []int64
+		for n := int64(100); n < 200; n++ {
+			missing = append(missing, n)
+		}
+		w.nack(base, 1, missing...)
+		r.expect("repairs", r.run(200*time.Millisecond).fragments(), missing...)
+		d := r.destinations[base.Addr()]
+		r.expect("the rate", []int64{r.bestRate(d)}, want)
+
+		for seq := range int64(30) {
+			w.write(seq+2, 300_000)
+		}
+		r.run(5 * time.Second)
+		r.expect("the rate after clean samples", []int64{r.bestRate(d)}, r.settings.Interface.Rate)
+	}
+}

@@ -1,0 +1,45 @@
+package pipeline
+
+import "time"
+
+// On a fast link the narrowest place is the reader's socket, which holds about
+// ninety small packets where it held three large datagrams. It loses them in
+// long runs, which a noisy radio does not, and repairing harder only makes that
+// worse. So long runs slow the destination down, though never to a radio's rate.
+const (
+	longRun           = 8 // packets; at 20% random loss, one run in 400,000
+	slowestReader     = 100e6
+	firstReaderRate   = 2e9
+	fastestReaderRate = 8e9
+	speedUpEvery      = 256 // packets, by 1%
+)
+
+// A readerPace is the rate that a destination's readers keep up with.
+type readerPace struct {
+	rate     int64 // bit/s; 0 until they have fallen behind
+	slowedAt time.Duration
+	sent     int
+}
+
+// overflowed slows a destination that lost a long run of what left at sentAt.
+func (p *Pipeline) overflowed(now time.Duration, d *destination, sentAt time.Duration) {
+	r := &d.readers
+	if sentAt < r.slowedAt+d.answerTime {
+		return // that was before the last slowing took effect
+	}
+	r.rate = max(lowerRate(lowerRate(r.rate, p.bestRate(d)), fastestReaderRate), slowestReader)
+	r.rate, r.slowedAt = max(min(r.rate*4/5, firstReaderRate), slowestReader), now
+	p.configureDestination(now, d)
+}
+
+// keptUp counts a reliable packet, and lets the rate creep back up.
+func (p *Pipeline) keptUp(now time.Duration, d *destination) {
+	r := &d.readers
+	if r.sent++; r.rate == 0 || r.sent%speedUpEvery != 0 {
+		return
+	}
+	if r.rate += r.rate / 100; r.rate > fastestReaderRate {
+		r.rate = 0
+	}
+	p.configureDestination(now, d)
+}
