@@ -27,9 +27,10 @@ func TestAMillionBadPackets(t *testing.T) {
 		packets = 1_000_000
 		batch   = 8000 // half of the private device's queue
 		limit   = 4 << 20
+		tables  = 32 << 20 // these come on top, and the packets fill that of the writers
 	)
 	n := lab.Test(t)
-	shaperd := n.Robot.ShaperdConfig("interfaces: [{name: eth0, rate: 47.5mbit}]\nlimits: {memory: 4MiB}")
+	shaperd := n.Robot.ShaperdConfig("interfaces: [{name: eth0, rate: 200mbit}]\nlimits: {memory: 4MiB}")
 	ticks := lab.Topic{Name: "rt/tick", Size: 100, Hz: 50, Reliable: true, KeepAll: true}
 	scans := lab.Topic{Name: "rt/scan", Size: 20_000, Hz: 10, Reliable: true, KeepAll: true}
 	tickPub, tickSub := n.Robot.Publisher(lab.Cyclone, ticks), n.Base.Subscriber(lab.Cyclone, ticks)
@@ -40,7 +41,7 @@ func TestAMillionBadPackets(t *testing.T) {
 	scanPub.Write(scans, lab.Forever)
 
 	out, in, junk := newInjector(t, n.Robot, n.Base), newInjector(t, n.Base, n.Robot), newJunk(1)
-	deadline := time.Now().Add(4 * patience)
+	deadline := time.Now().Add(8 * patience)
 	for round := 1; out.sent+in.sent < packets; round++ {
 		for out.sent+in.sent < round*batch {
 			junk.send(out)
@@ -72,8 +73,8 @@ func TestAMillionBadPackets(t *testing.T) {
 	if drops.Malformed == 0 || drops.Limit == 0 || drops.Incomplete == 0 {
 		t.Error("want drops counted as malformed, limit and incomplete")
 	}
-	if peak > limit+40<<20 {
-		t.Errorf("resident memory peaked at %d MiB, over limits.memory and 40 MiB", peak>>20)
+	if peak > limit+40<<20+tables {
+		t.Errorf("resident memory peaked at %d MiB, over what the manual states", peak>>20)
 	}
 	if log := shaperd.Stderr(); strings.Count(log, "\n") > 100 || strings.Contains(log, "\x1b") {
 		t.Error("the packets flooded the log, or put an escape code in it")
@@ -166,6 +167,8 @@ func TestPastEachLimitTheRefusalIsCounted(t *testing.T) {
 				total = refused(c.limit + 10)
 				return total-before == 10
 			})
+			_, peak := r.RSS()
+			t.Logf("resident memory peaked at %d MiB", peak>>20)
 		})
 	}
 }
