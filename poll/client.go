@@ -98,17 +98,16 @@ func (c *Client) Limit(ctx context.Context, topic string, maxHz float64, everyNt
 	})
 }
 
-func (c *Client) change(ctx context.Context, route string, params url.Values) (s Status, err error) {
+func (c *Client) change(ctx context.Context, route string, params url.Values) (Status, error) {
 	params.Set("id", rand.Text())
-	err = c.call(ctx, http.MethodPost, route, params, 0, &s)
-	return s, err
+	return call[Status](ctx, c, http.MethodPost, route, params, 0)
 }
 
 // Support checks that polling the topic would work, and changes nothing. If it
 // would not, the error wraps ErrNoShaperd or ErrUnknownTopic, or is shaperd's
 // reason for refusing this caller. With ErrUnknownTopic the Status is valid.
-func (c *Client) Support(ctx context.Context, topic string) (s Status, err error) {
-	err = c.call(ctx, http.MethodGet, "support", url.Values{"topic": {topic}}, 0, &s)
+func (c *Client) Support(ctx context.Context, topic string) (Status, error) {
+	s, err := call[Status](ctx, c, http.MethodGet, "support", url.Values{"topic": {topic}}, 0)
 	if err == nil && s.Publishers == 0 {
 		err = fmt.Errorf("%w %q", ErrUnknownTopic, topic)
 	}
@@ -133,9 +132,9 @@ func (c *Client) WaitActive(ctx context.Context, topic string, last int) (int, e
 }
 
 func (c *Client) active(ctx context.Context, params url.Values, wait time.Duration) (int, error) {
-	var answer struct {
+	type count struct {
 		Active int `json:"active"`
 	}
-	err := c.call(ctx, http.MethodGet, "active", params, wait, &answer)
+	answer, err := call[count](ctx, c, http.MethodGet, "active", params, wait)
 	return answer.Active, err
 }

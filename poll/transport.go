@@ -38,52 +38,57 @@ func newClient(network, address string) *Client {
 }
 
 // call makes a request that the server may hold for wait, and decodes the answer.
-func (c *Client) call(ctx context.Context, method, route string, params url.Values, wait time.Duration, answer any) error {
+func call[T any](ctx context.Context, c *Client, method, route string, params url.Values, wait time.Duration) (answer T, err error) {
 	if c.subscriber.IsValid() {
 		params.Set("subscriber", c.subscriber.String())
 	}
 	target := "http://shaperd/v1/poll/" + route + "?" + params.Encode()
 	for attempt := 1; ; attempt++ {
-		again, err := c.try(ctx, method, target, wait, answer)
+		body, again, err := c.try(ctx, method, target, wait)
+		if err == nil {
+			if err := json.Unmarshal(body, &answer); err != nil {
+				return answer, fmt.Errorf("reading the answer from %s: %w", c.where, err)
+			}
+			return answer, nil
+		}
 		if !again || attempt == attempts {
-			return err
+			return answer, err
 		}
 		select {
 		case <-ctx.Done():
-			return err
+			return answer, err
 		case <-time.After(time.Duration(attempt) * retryPause):
 		}
 	}
 }
 
-func (c *Client) try(ctx context.Context, method, target string, wait time.Duration, answer any) (again bool, err error) {
+// try makes one attempt. After an error, again says whether another may succeed.
+func (c *Client) try(ctx context.Context, method, target string, wait time.Duration) (body []byte, again bool, err error) {
 	attempt, cancel := context.WithTimeout(ctx, wait+attemptTimeout)
 	defer cancel()
 	req, err := http.NewRequestWithContext(attempt, method, target, nil)
 	if err != nil {
-		return false, err
+		return nil, false, err
 	}
 	resp, err := c.http.Do(req)
 	if err != nil {
 		// Giving up on a long wait says nothing about the server.
 		if ended := ctx.Err(); errors.Is(ended, context.Canceled) || ended != nil && wait > 0 {
-			return false, ended
+			return nil, false, ended
 		}
-		return c.unanswered(errors.Unwrap(err)) // without the URL
+		again, err = c.unanswered(errors.Unwrap(err)) // without the URL
+		return nil, again, err
 	}
 	defer resp.Body.Close()
 	if resp.Header.Get(signature) == "" {
-		return false, fmt.Errorf("%w at %s: another HTTP server does, with status %d", ErrNoShaperd, c.where, resp.StatusCode)
+		return nil, false, fmt.Errorf("%w at %s: another HTTP server does, with status %d", ErrNoShaperd, c.where, resp.StatusCode)
 	}
-	body, err := io.ReadAll(io.LimitReader(resp.Body, maxAnswer))
+	body, err = io.ReadAll(io.LimitReader(resp.Body, maxAnswer))
 	if err != nil {
-		return true, fmt.Errorf("reading the answer from %s: %w", c.where, err)
+		return nil, true, fmt.Errorf("reading the answer from %s: %w", c.where, err)
 	}
 	if resp.StatusCode == http.StatusOK {
-		if err := json.Unmarshal(body, answer); err != nil {
-			return false, fmt.Errorf("reading the answer from %s: %w", c.where, err)
-		}
-		return false, nil
+		return body, false, nil
 	}
 	var refusal struct {
 		Error string `json:"error"`
@@ -92,7 +97,7 @@ func (c *Client) try(ctx context.Context, method, target string, wait time.Durat
 		refusal.Error = fmt.Sprintf("shaperd answered with status %d", resp.StatusCode)
 	}
 	busy := resp.StatusCode == http.StatusTooManyRequests || resp.StatusCode == http.StatusServiceUnavailable
-	return busy, errors.New(refusal.Error)
+	return nil, busy, errors.New(refusal.Error)
 }
 
 // unanswered explains a failure to reach the server.
