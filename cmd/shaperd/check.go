@@ -1,14 +1,11 @@
 package main
 
 import (
-	"errors"
 	"fmt"
-	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/shaperd/shaperd/internal/config"
-	"github.com/shaperd/shaperd/internal/safetext"
 )
 
 func newCheckCommand() *cobra.Command {
@@ -33,15 +30,4 @@ is not an error. It needs no privileges and no running daemon.`,
 			return err
 		},
 	}
-}
-
-// listed prints an error of several lines as a list, and returns the summary.
-func listed(cmd *cobra.Command, err error, summary string) error {
-	if !strings.Contains(err.Error(), "\n") {
-		return err
-	}
-	for line := range strings.SplitSeq(err.Error(), "\n") {
-		cmd.PrintErrln(safetext.Escape(line))
-	}
-	return errors.New(summary)
 }

@@ -7,7 +7,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/shaperd/shaperd/internal/safetext"
 	"github.com/shaperd/shaperd/internal/view"
 )
 
@@ -75,13 +74,4 @@ func setController(cmd *cobra.Command, args []string) error {
 		return err
 	}
 	return show(cmd, c, view.Controller)
-}
-
-// show prints an answer as text, or as JSON if the command's --json is set.
-func show[T any](cmd *cobra.Command, answer T, text func(T) string) error {
-	if cmd.Flag("json").Value.String() == "true" {
-		return safetext.WriteJSON(cmd.OutOrStdout(), answer)
-	}
-	_, err := fmt.Fprint(cmd.OutOrStdout(), text(answer))
-	return err
 }

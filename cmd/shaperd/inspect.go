@@ -11,11 +11,9 @@ import (
 
 	"github.com/shaperd/shaperd/internal/config"
 	"github.com/shaperd/shaperd/internal/inspect"
-	"github.com/shaperd/shaperd/internal/safetext"
 )
 
 func newInspectCommand() *cobra.Command {
-	var asJSON bool
 	var rate, device string
 	cmd := &cobra.Command{
 		Use:   "inspect CAPTURE",
@@ -40,14 +38,10 @@ standard input. It needs no privileges and no daemon.`,
 					return err
 				}
 			}
-			if asJSON {
-				return safetext.WriteJSON(cmd.OutOrStdout(), report)
-			}
-			_, err = fmt.Fprint(cmd.OutOrStdout(), report)
-			return err
+			return show(cmd, report, (*inspect.Report).String)
 		},
 	}
-	cmd.Flags().BoolVar(&asJSON, "json", false, "print the report as JSON")
+	cmd.Flags().Bool("json", false, "print the report as JSON")
 	cmd.Flags().StringVar(&rate, "rate", "", "suggest a config for a link of this `RATE`, such as 20mbit")
 	cmd.Flags().StringVar(&device, "interface", "", "`NAME` of the interface in that config (default: the capture's, or wlan0)")
 	return cmd
