@@ -15,7 +15,7 @@ func (c *Config) Topic(ddsName string) Topic {
 		if !glob(rtps.DDSName(t.Match), ddsName) {
 			continue
 		}
-		if ddsName == "" || Protected(ddsName) || isService(ddsName) && !isService(t.Match) {
+		if ddsName == "" || Protected(ddsName) || IsService(ddsName) && !IsService(t.Match) {
 			return t.withoutDrops()
 		}
 		return t
@@ -38,7 +38,8 @@ func (c *Config) Destination(addr netip.Addr) Destination {
 // depends on each of its samples.
 func Protected(ddsName string) bool { return ddsName == "ros_discovery_info" }
 
-func isService(name string) bool {
+// IsService reports whether a DDS name is that of a ROS service's requests or replies.
+func IsService(name string) bool {
 	return strings.HasPrefix(name, "rq/") || strings.HasPrefix(name, "rr/")
 }
 

@@ -100,7 +100,7 @@ func (t *Topic) whyNoRule() string {
 		return "the capture does not name its writers"
 	case t.Samples == 0:
 		return "it has no samples"
-	case config.Protected(t.DDSName) || strings.HasPrefix(t.DDSName, "rq/") || strings.HasPrefix(t.DDSName, "rr/"):
+	case config.Protected(t.DDSName) || config.IsService(t.DDSName):
 		return "none of its samples can be spared"
 	case t.stateful:
 		return "it is keyed or durable, so a newer sample may not replace an older"
