@@ -204,6 +204,7 @@ func TestMistakes(t *testing.T) {
 		{bomb, 1, "aliases expanded"},
 		{"topics:\n" + strings.Repeat("  - match: a\n", maxItems+1), maxItems + 2, "more than 4096"},
 		{strings.Repeat("[", MaxSize), 1, "depth"},
+		{"topics:\n- {match: a, max_hz: &hz 1." + strings.Repeat("0", 12000) + "}\n" + strings.Repeat("- {match: b, max_hz: *hz}\n", 3000), 2, "longer than 64 bytes"},
 	} {
 		_, err := Parse("f", []byte(tt.text))
 		if err == nil || !strings.HasPrefix(err.Error(), fmt.Sprintf("f:%d: ", tt.line)) || !strings.Contains(err.Error(), tt.want) {

@@ -11,6 +11,9 @@ import (
 
 const (
 	maxCount = math.MaxInt32
+	// maxQuantity bounds the bytes of a number and its unit. Matching is slow,
+	// and aliases can repeat a long value thousands of times.
+	maxQuantity = 64
 	// MaxDuration is the longest time in a config: one year.
 	MaxDuration = 365 * 24 * time.Hour
 )
@@ -38,6 +41,9 @@ var (
 // quantity splits text into a number and a unit in lower case. The example
 // goes into the error.
 func quantity(s, example string) (n float64, unit string, err error) {
+	if len(s) > maxQuantity {
+		return 0, "", fmt.Errorf("%s is longer than %d bytes; write a value such as %s", quote(s), maxQuantity, example)
+	}
 	if m := quantityForm.FindStringSubmatch(strings.ToLower(strings.Join(strings.Fields(s), " "))); m != nil {
 		if n, err = strconv.ParseFloat(strings.ReplaceAll(m[1], "_", ""), 64); err == nil {
 			return n, strings.ReplaceAll(m[2], " ", ""), nil
