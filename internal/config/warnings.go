@@ -32,9 +32,7 @@ func (c *Config) Warnings() []string {
 			w.controller(c, name)
 		}
 	}
-	for i, t := range c.Topics {
-		w.topic(t, c.Topics[:i])
-	}
+	w.topics(c.Topics)
 	for i, d := range c.Destinations {
 		covers := func(o Destination) bool { return o.Match.Bits() <= d.Match.Bits() && o.Match.Overlaps(d.Match) }
 		if j := slices.IndexFunc(c.Destinations[:i], covers); j >= 0 {
@@ -83,11 +81,21 @@ func Covers(pattern, other string) bool {
 	return glob(rtps.DDSName(pattern), rtps.DDSName(other))
 }
 
-func (w *warnings) topic(t Topic, earlier []Topic) {
-	if i := slices.IndexFunc(earlier, func(o Topic) bool { return Covers(o.Match, t.Match) }); i >= 0 {
-		w.addf("topic %q can never match: %q comes first and covers it; move it up", t.Match, earlier[i].Match)
-		return
+func (w *warnings) topics(rules []Topic) {
+	// This is Covers for each pair, without making a DDS name for each pair.
+	var earlier []string
+	for _, t := range rules {
+		name := rtps.DDSName(t.Match)
+		if i := slices.IndexFunc(earlier, func(pattern string) bool { return glob(pattern, name) }); i >= 0 {
+			w.addf("topic %q can never match: %q comes first and covers it; move it up", t.Match, rules[i].Match)
+		} else {
+			w.topic(t)
+		}
+		earlier = append(earlier, name)
 	}
+}
+
+func (w *warnings) topic(t Topic) {
 	first, _, nested := strings.Cut(t.Match, "/")
 	switch {
 	case strings.ContainsAny(t.Match, `?[]{}()^$|\+`) || strings.Contains(t.Match, ".*"):
