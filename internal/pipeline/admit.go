@@ -143,6 +143,15 @@ func (s *stream) skip(seq int64) {
 	s.owe(seq, seq+1)
 }
 
+// refund gives back the poll that paid for a sample which never left.
+func (p *Pipeline) refund(now time.Duration, s *stream) {
+	p.Polls.Refund(s.pollKey())
+	p.setGate(now, s)
+	for _, g := range s.writer.groups {
+		p.setGate(now, g)
+	}
+}
+
 // followPolls applies changes to the poll table.
 func (p *Pipeline) followPolls(now time.Duration) {
 	if v := p.Polls.Version() + 1; v != p.pollVersion {
@@ -165,6 +174,9 @@ func (p *Pipeline) refilter(now time.Duration, w *writer) {
 	for _, s := range w.streams {
 		p.identify(s)
 		p.followCounter(now, s)
+	}
+	for _, g := range w.groups {
+		p.handOver(now, g)
 	}
 	for _, s := range w.streams {
 		p.setGate(now, s)

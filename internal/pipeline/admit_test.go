@@ -140,3 +140,33 @@ func TestSetDropsWhatWasQueuedBefore(t *testing.T) {
 	r.Trigger("on_demand")
 	r.expect("sent", r.run(time.Second).samples(w), 2)
 }
+
+func TestQueuedMulticastGoesOnlyToThoseWhoDoNotPoll(t *testing.T) {
+	r := newRig(t, fast+"topics: [{match: /a, controller: on_demand}]")
+	r.subscriber(base, true)
+	r.subscriber(laptop, true)
+	w := r.source("rt/a", true).cyclone()
+	w.to = group
+	for seq := int64(1); seq <= 5; seq++ {
+		w.write(seq, 100)
+	}
+	r.run(10 * time.Millisecond)
+	r.poll(poll.Set, base, 0)
+	r.run(10 * time.Millisecond)
+	r.Trigger("on_demand")
+	out := r.run(time.Second)
+	r.expect("to the host that does not poll", out.to(laptop).samples(w), 1, 2, 3, 4, 5)
+	r.expect("to the others", append(out.to(group), out.to(base)...).samples(w))
+}
+
+func TestARefundOpensTheGate(t *testing.T) {
+	r := newRig(t, fast+"topics: [{match: /a, polled: true}]")
+	w := r.source("rt/a", false)
+	r.poll(poll.Set, base, 1)
+	w.writePart(1, 300_000, 1, 2)
+	r.run(3 * time.Second)
+	_, left := r.Polls.State(poll.Key{Topic: "rt/a", Subscriber: base.Addr(), Publisher: w.guid}, poll.Rule{Polled: true})
+	if from, shut := r.shut[base.Addr()]; shut {
+		t.Fatalf("counter %d, gate shut from %d", left, from)
+	}
+}

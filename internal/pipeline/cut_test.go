@@ -202,3 +202,14 @@ func TestACycloneReaderWithoutTheFirstFragmentCanBeRecutFor(t *testing.T) {
 		t.Errorf("a message of %d bytes", out.largest())
 	}
 }
+
+func TestAWriterCannotPoseAsAStandIn(t *testing.T) {
+	r := newRig(t, fast)
+	r.offer(base, []byte("RTPS and junk"))
+	w := r.source("", false)
+	w.guid, w.to = rtps.GUID{}, netip.AddrPortFrom(base.Addr(), base.Port()%8)
+	w.write(1, 100)
+	if out := r.run(time.Second); len(out) != 1 || r.meter.Drops.Limit != 1 {
+		t.Errorf("%d packets left, and %d were refused", len(out), r.meter.Drops.Limit)
+	}
+}

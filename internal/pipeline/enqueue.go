@@ -53,7 +53,7 @@ func (p *Pipeline) enqueue(now time.Duration, s *stream, ctx *rtps.Context, d *r
 	if why := p.refusal(now, s, d); why != nil {
 		s.meters.dropped(why)
 		if s.ended = d.Seq; counted && s.bestEffort {
-			p.Polls.Refund(s.pollKey())
+			p.refund(now, s)
 		}
 		return
 	}

@@ -27,13 +27,13 @@ type held struct {
 func (p *Pipeline) noteHeartbeat(now time.Duration, w *writer, h *rtps.Heartbeat) {
 	if !w.beating || w.countsLost {
 		w.beating, w.countsLost = true, false
-		w.last, w.count, w.usedCount, w.groupCount = h.Last, h.Count, h.Count-1, h.Count-1
+		w.unshaped, w.count, w.usedCount, w.groupCount = h.Last, h.Count, h.Count-1, h.Count-1
 		for _, s := range w.streams {
 			s.usedCount = h.Count - 1
 			s.findReaders()
 		}
 	}
-	w.last, w.count = max(w.last, h.Last), later(w.count, h.Count)
+	w.count = later(w.count, h.Count)
 	if before := w.first; rises(&w.first, h.First) {
 		p.reshelve(now, w, before, w.first)
 		for _, s := range w.streams {
@@ -56,6 +56,7 @@ func later(a, b int32) int32 {
 func (p *Pipeline) holdHeartbeat(now time.Duration, s *stream, dest rtps.Prefix, h *rtps.Heartbeat) {
 	if s.lastUsed = now; !s.hasBeat {
 		s.hasBeat, s.usedCount, s.beatAt = true, h.Count-1, longAgo
+		p.recount(now, s.writer)
 	}
 	next := held{dest, *h}
 	i := slices.IndexFunc(s.held, func(o held) bool { return o.dest == dest && o.Reader == h.Reader })
@@ -113,6 +114,18 @@ func (s *stream) lowestQueued() int64 {
 	for _, g := range s.writer.groups {
 		if g.queue.len() > 0 {
 			lowest = min(lowest, g.queue.at(0).sample.seq)
+		}
+	}
+	if !s.multicast() {
+		return lowest
+	}
+	// A group's readers may still be owed what was sent to them one by one.
+	for _, u := range s.writer.streams {
+		if u.queue.len() == 0 {
+			continue
+		}
+		if sm := u.queue.at(0).sample; !sm.resent && (sm.seq < s.carried.From || sm.seq >= s.carried.To) {
+			lowest = min(lowest, sm.seq)
 		}
 	}
 	return lowest

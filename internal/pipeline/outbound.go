@@ -11,7 +11,11 @@ import (
 
 // receive takes in what the port has, and reports whether it may have more.
 func (p *Pipeline) receive(now time.Duration) bool {
-	for range readsPerTurn {
+	for n := range readsPerTurn {
+		// A burst of new streams or readers is slow, and the lease must not wait.
+		if n%8 == 7 && p.Clock()-now > longestReceive {
+			break
+		}
 		f, ok := p.Port.Read()
 		if !ok {
 			return false
@@ -254,7 +258,12 @@ func (p *Pipeline) fromWriter(now time.Duration, s *stream, sub *rtps.Submessage
 	switch sub.Kind {
 	case rtps.KindData, rtps.KindDataFrag:
 		d, _ := rtps.ParseData(*sub)
-		w.plain = true
+		if w.plain = true; len(s.copies) == 0 && d.Seq >= s.carried.To {
+			if d.Seq > s.carried.To {
+				s.carried.From = d.Seq
+			}
+			s.carried.To = d.Seq + 1
+		}
 		decided := false
 		for _, t := range targets {
 			t.lastUsed = now

@@ -12,6 +12,7 @@ const (
 	firstReaderRate   = 2e9
 	fastestReaderRate = 8e9
 	speedUpEvery      = 256 // packets, by 1%
+	speedUpEachSweep  = 10  // percent
 )
 
 // A readerPace is the rate that a destination's readers keep up with.
@@ -21,10 +22,11 @@ type readerPace struct {
 	sent     int
 }
 
-// overflowed slows a destination that lost a long run of what left at sentAt.
-func (p *Pipeline) overflowed(now time.Duration, d *destination, sentAt time.Duration) {
+// overflowed slows the destination that lost a long run of a delivery.
+func (p *Pipeline) overflowed(now time.Duration, lost *delivery) {
+	d := lost.stream.dest
 	r := &d.readers
-	if sentAt < r.slowedAt+d.answerTime {
+	if lost.finished < r.slowedAt+d.answerTime {
 		return // that was before the last slowing took effect
 	}
 	r.rate = max(lowerRate(lowerRate(r.rate, p.bestRate(d)), fastestReaderRate), slowestReader)
@@ -34,11 +36,17 @@ func (p *Pipeline) overflowed(now time.Duration, d *destination, sentAt time.Dur
 
 // keptUp counts a reliable packet, and lets the rate creep back up.
 func (p *Pipeline) keptUp(now time.Duration, d *destination) {
+	if d.readers.sent++; d.readers.sent%speedUpEvery == 0 {
+		p.speedUp(now, d, 1)
+	}
+}
+
+func (p *Pipeline) speedUp(now time.Duration, d *destination, percent int64) {
 	r := &d.readers
-	if r.sent++; r.rate == 0 || r.sent%speedUpEvery != 0 {
+	if r.rate == 0 {
 		return
 	}
-	if r.rate += r.rate / 100; r.rate > fastestReaderRate {
+	if r.rate += r.rate / 100 * percent; r.rate > fastestReaderRate {
 		r.rate = 0
 	}
 	p.configureDestination(now, d)

@@ -45,8 +45,9 @@ const (
 
 // A turn reads and sends at most so many packets, so that neither starves.
 const (
-	readsPerTurn = 128
-	sendsPerTurn = 192
+	readsPerTurn   = 128
+	sendsPerTurn   = 192
+	longestReceive = 20 * time.Millisecond
 )
 
 // Directory is what the pipeline needs of discovery.Table.

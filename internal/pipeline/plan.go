@@ -20,6 +20,8 @@ const (
 	// For this long after diverting starts, a NACK may be older than a copy
 	// that went by unshaped and is still in the link's queue.
 	quarantine = time.Second
+	// Two of Fast DDS's periodic heartbeats, for every reader to answer.
+	longestDoubt = 7 * time.Second
 	// A pause of this length may have let the hook's lease run out.
 	suspectPause = 2*packet.RenewEvery + packet.RenewEvery/2
 	// One writer cannot fill the ledger.
@@ -29,20 +31,17 @@ const (
 // history is what tells whether a reader can hold the writer's own fragments.
 type history struct {
 	seen     int64 // the writer has sent this much, in order from the start
-	fresh    bool  // it came before any heartbeat spoke of it
-	resent   bool  // it came after one did
-	missed   bool  // a reader had none of it
-	leaked   bool  // a reader has some of it from the writer
-	doubtful bool  // it waited while traffic went by unshaped
+	safe     bool  // no reader can
+	resent   bool  // it may have gone by unshaped before it came here
+	leaked   bool  // a reader does
+	doubtful bool  // it waited here while traffic went by unshaped
 }
 
 // begin notes the circumstances in which a sample first came.
 func (sm *sample) begin(d *rtps.Data) {
 	w := sm.writer
-	sm.fresh, sm.resent = w.beating && d.Seq > w.last, w.beating && d.Seq <= w.last
-	if sm.missed = w.missed(d.Seq); sm.missed {
-		sm.fresh, sm.resent = false, true
-	}
+	sm.safe = w.beating && d.Seq > w.unshaped
+	sm.resent = !sm.safe && (w.beating || w.missed(d.Seq))
 	if !sm.recorded && d.FragmentSize == 0 && w.header.Vendor == rtps.VendorCyclone {
 		// It repairs even DATA in fragments.
 		sm.writerSize, sm.guessed = cmp.Or(w.fragmentSize, cycloneFragment), w.fragmentSize == 0
@@ -50,9 +49,16 @@ func (sm *sample) begin(d *rtps.Data) {
 	sm.whole = d.FragmentSize == 0
 }
 
+func (r *reader) lacksAll(seq int64) bool { return r.missing.Has(seq) || r.unbegun == seq }
+
 // missed reports whether a reader has lately asked for all of a sample.
 func (w *writer) missed(seq int64) bool {
-	return slices.ContainsFunc(w.readers, func(r *reader) bool { return r.missing.Has(seq) || r.unbegun == seq })
+	return slices.ContainsFunc(w.readers, func(r *reader) bool { return r.lacksAll(seq) })
+}
+
+// allOrNone reports whether each reader is known to have all of a sample or none.
+func (w *writer) allOrNone(seq int64) bool {
+	return !w.unheard() && !slices.ContainsFunc(w.readers, func(r *reader) bool { return r.acked <= seq && !r.lacksAll(seq) })
 }
 
 func (sm *sample) saw(d *rtps.Data) {
@@ -120,18 +126,38 @@ func (p *Pipeline) plan(now time.Duration, sm *sample, final bool) plan {
 	case !w.mayRepair():
 	case !p.mayRecord(w):
 		return planReady
-	case w.beating && sm.doubtful, sm.resent && now-p.started < quarantine && p.ledger != nil:
-		return planDiscard
-	case sm.seen >= sm.cut.SampleSize, sm.missed, sm.fresh && sm.seen > 0:
-		// Only a reader with none of it is sent all of it, or asks for that.
-	case final && len(w.readers) > 0:
-		return planDiscard // their next NACK tells whether they have any of it
-	case final:
-		return planReady
 	default:
-		return planLater
+		if verdict := p.vet(now, sm, final); !sm.safe {
+			return verdict
+		}
 	}
 	sm.cut.FragmentSize = size
+	return planReady
+}
+
+// vet marks the sample safe to recut, if that can be shown. If not, it
+// returns what to do instead: planReady keeps the writer's size.
+func (p *Pipeline) vet(now time.Duration, sm *sample, final bool) plan {
+	w := sm.writer
+	suspect := (sm.resent || sm.doubtful && w.beating) && p.ledger != nil
+	switch {
+	case sm.safe:
+	case suspect && (now-p.started < quarantine || sm.doubtful && len(w.readers) == 0):
+		return planDiscard
+	case suspect && len(w.readers) > 0:
+		// Their answers to the next heartbeat tell. One that is cut off never does.
+		if sm.safe = w.allOrNone(sm.seq); sm.safe {
+			w.unsureSince = 0
+		} else if w.unsureSince = cmp.Or(w.unsureSince, now); now-w.unsureSince < longestDoubt {
+			return planDiscard
+		}
+	case sm.seen >= sm.cut.SampleSize:
+		sm.safe = true // only a reader with none of it is sent all of it
+	case !final:
+		return planLater
+	case len(w.readers) > 0:
+		return planDiscard
+	}
 	return planReady
 }
 
@@ -196,10 +222,10 @@ func (p *Pipeline) resync(now time.Duration) {
 		p.meter.Drops.Overrun++
 	}
 	for _, w := range p.writers {
-		// Nothing is fresh until a heartbeat says how far the writer has come.
-		w.last, w.countsLost = noSeq, true
+		// Nothing is safe until a heartbeat says how far the writer has come.
+		w.unshaped, w.countsLost = noSeq, true
 		for i := range w.samples.len() {
-			w.samples.at(i).doubtful = true
+			w.samples.at(i).safe, w.samples.at(i).doubtful = false, true
 		}
 		for _, r := range w.readers {
 			r.missing, r.unbegun = rtps.Set{}, 0

@@ -161,7 +161,7 @@ func (p *Pipeline) drop(now time.Duration, s *stream, i int, why reason) {
 	s.queue.remove(i)
 	s.meters.dropped(why)
 	if s.ended = d.sample.seq; d.counted && s.bestEffort {
-		p.Polls.Refund(s.pollKey())
+		p.refund(now, s)
 	}
 	p.deactivate(now, d, false)
 }
@@ -170,7 +170,7 @@ func (p *Pipeline) drop(now time.Duration, s *stream, i int, why reason) {
 func (p *Pipeline) skipQueued(now time.Duration, s *stream, i int, why reason) {
 	d := s.queue.at(i)
 	if s.skip(d.sample.seq); d.counted && !s.bestEffort {
-		p.Polls.Refund(s.pollKey())
+		p.refund(now, s)
 	}
 	p.drop(now, s, i, why)
 }
@@ -189,11 +189,14 @@ func (p *Pipeline) deactivate(now time.Duration, d *delivery, keep bool) {
 		s.emptied = now
 	}
 	p.touch(s)
+	// Their heartbeats and GAPs may have been waiting for this.
+	others := s.writer.groups
 	if s.multicast() {
-		for _, other := range s.writer.streams {
-			if len(other.held) > 0 || len(other.gaps) > 0 || other.gapsDue {
-				p.touch(other)
-			}
+		others = s.writer.streams
+	}
+	for _, other := range others {
+		if len(other.held) > 0 || len(other.gaps) > 0 || other.gapsDue {
+			p.touch(other)
 		}
 	}
 }

@@ -21,10 +21,9 @@ type reader struct {
 
 // reader returns the writer's reader with this GUID, or nil if it has too many.
 func (p *Pipeline) reader(now time.Duration, w *writer, guid rtps.GUID, src, dst netip.AddrPort) *reader {
-	i := slices.IndexFunc(w.readers, func(r *reader) bool { return r.guid == guid })
-	if i >= 0 {
-		w.readers[i].lastHeard = now
-		return w.readers[i]
+	if r := w.findReader(guid); r != nil {
+		r.lastHeard = now
+		return r
 	}
 	if len(w.readers) >= maxReadersPerWriter || p.readers >= maxStreams {
 		return nil
@@ -36,9 +35,33 @@ func (p *Pipeline) reader(now time.Duration, w *writer, guid rtps.GUID, src, dst
 	p.readers++
 	w.readers, w.acked = append(w.readers, r), 0
 	for _, s := range w.streams {
-		s.findReaders()
+		if s.reaches(guid.Prefix, r.locators, src.Addr()) {
+			s.findReaders()
+		}
 	}
 	return r
+}
+
+func (w *writer) findReader(guid rtps.GUID) *reader {
+	if i := slices.IndexFunc(w.readers, func(r *reader) bool { return r.guid == guid }); i >= 0 {
+		return w.readers[i]
+	}
+	return nil
+}
+
+// unheard reports whether the writer is asking a reliable reader for an answer,
+// and none has ever passed here.
+func (w *writer) unheard() bool {
+	return slices.ContainsFunc(w.streams, func(s *stream) bool { return s.silent && s.hasBeat })
+}
+
+// rewind notes that a reader asks for a sample that it once acknowledged: it has
+// lost the writer, and matched it anew.
+func (p *Pipeline) rewind(now time.Duration, w *writer, r *reader, seq int64) {
+	if seq < r.acked {
+		r.acked = seq
+		p.recount(now, w)
+	}
 }
 
 func (p *Pipeline) locate(r *reader) {
@@ -64,9 +87,11 @@ func (s *stream) findReaders() {
 		}
 	}
 	some, reliable := false, len(s.readers) > 0
+	s.silent = false
 	for i := range w.matched {
 		if e := &w.matched[i]; s.reaches(e.GUID.Prefix, e.Unicast, e.Addr) {
 			some, reliable = true, reliable || e.Reliable
+			s.silent = s.silent || e.Reliable && (!s.multicast() || slices.Contains(e.Multicast, s.key.dst)) && w.findReader(e.GUID) == nil
 		}
 	}
 	s.subscribed = some
@@ -98,7 +123,7 @@ func (w *writer) streamTo(r *reader) (best *stream) {
 // recount follows a change in what the writer's readers have acknowledged.
 func (p *Pipeline) recount(now time.Duration, w *writer) {
 	before := w.acked
-	if w.acked = lowestAck(w.readers); w.acked == noSeq {
+	if w.acked = lowestAck(w.readers); w.acked == noSeq || w.unheard() {
 		w.acked = 0
 	}
 	p.reshelve(now, w, before, w.acked)

@@ -88,13 +88,14 @@ func (p *Pipeline) takeAckNack(now time.Duration, d *fragment.Datagram, writerID
 	if from == to {
 		return
 	}
+	p.rewind(now, w, r, from)
 	unicast := w.streamTo(r)
 	for ; from < to; from, to = a.Missing.Run(to) {
 		for seq := from; seq < to; seq++ {
 			if dl := p.repairFor(now, w, r, unicast, seq, !w.split); dl != nil && dl.state == resting {
 				all := dl.sample.cut.All()
 				if all.To > longRun {
-					p.overflowed(now, dl.stream.dest, dl.finished)
+					p.overflowed(now, dl.origin())
 				}
 				dl.todo.Add(all.From, all.To)
 				dl.round, dl.copies = dl.round+1, 1
@@ -114,7 +115,7 @@ func (p *Pipeline) takeNackFrag(now time.Duration, d *fragment.Datagram, writerI
 		unicast.timedAt = 0
 	}
 	dl := p.repairFor(now, w, r, unicast, n.Seq, true)
-	switch sm := w.find(n.Seq); {
+	switch {
 	case dl != nil:
 	case vendor != rtps.VendorCyclone || !n.Missing.Has(1):
 		p.noteLeak(now, w, n.Seq)
@@ -122,12 +123,11 @@ func (p *Pipeline) takeNackFrag(now time.Duration, d *fragment.Datagram, writerI
 	default:
 		// Cyclone DDS reassembles by byte, and counts in the size of whichever
 		// first fragment it gets. Without one, it is as good as having none.
-		if r.unbegun = n.Seq; sm != nil {
-			sm.missed, sm.resent = true, true
-		}
+		r.unbegun = n.Seq
 		return
 	}
-	all, dest := dl.sample.cut.All(), dl.stream.dest
+	all, origin := dl.sample.cut.All(), dl.origin()
+	dest := origin.stream.dest
 	var scattered, inRuns int64
 	for from, to := n.Missing.Run(0); from < min(to, all.To); from, to = n.Missing.Run(to) {
 		switch end := min(to, all.To); {
@@ -143,7 +143,7 @@ func (p *Pipeline) takeNackFrag(now time.Duration, d *fragment.Datagram, writerI
 		dest.loss.addLost(scattered, inRuns)
 	}
 	if inRuns > 0 {
-		p.overflowed(now, dest, dl.finished)
+		p.overflowed(now, origin)
 	}
 	if dl.state == resting {
 		dl.round++
@@ -152,6 +152,14 @@ func (p *Pipeline) takeNackFrag(now time.Duration, d *fragment.Datagram, writerI
 		}
 		p.resume(now, dl)
 	}
+}
+
+// origin returns the delivery by which the pieces that d repairs first left.
+func (d *delivery) origin() *delivery {
+	if g := d.sample.byGroup(); g != nil && d.through < 0 {
+		return g
+	}
+	return d
 }
 
 // noteLeak notes that a reader holds part of a sample. If none of it has left

@@ -157,3 +157,38 @@ func TestLongRunsOfLossSlowAFastLinkAndAreNotSentTwice(t *testing.T) {
 		r.expect("the rate after clean samples", []int64{r.bestRate(d)}, r.settings.Interface.Rate)
 	}
 }
+
+func TestASlowdownEndsWithTime(t *testing.T) {
+	r := newRig(t, fast)
+	w, video := r.source("rt/a", true), r.source("rt/v", false)
+	w.write(1, 300_000)
+	r.run(50 * time.Millisecond)
+	w.nack(base, 1, 1, 2, 3, 4, 5, 6, 7, 8)
+	r.run(50 * time.Millisecond)
+	w.ack(base, 2)
+	for seq := int64(1); seq < 30; seq++ {
+		video.write(seq, 100_000)
+		r.run(2 * time.Second)
+	}
+	if rate := r.destinations[base.Addr()].rate.BitsPerSecond; rate != 0 && rate < 1e9 {
+		t.Fatalf("still %d bit/s after a minute", rate)
+	}
+}
+
+func TestRedundancyFollowsMulticastLossToo(t *testing.T) {
+	r := newRig(t, fast)
+	r.subscriber(base, true)
+	w := r.source("rt/a", true)
+	w.beat(1, 0)
+	w.to = group
+	w.write(1, 300_000)
+	r.run(50 * time.Millisecond)
+	var missing []int64
+	for n := int64(1); n < 200; n += 5 {
+		missing = append(missing, n)
+	}
+	w.nack(base, 1, missing...)
+	if got := r.run(50 * time.Millisecond).fragments(); len(got) != 2*len(missing) {
+		t.Errorf("%d repairs for %d lost; loss %v", len(got), len(missing), r.destinations[base.Addr()].loss.share())
+	}
+}

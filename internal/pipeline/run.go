@@ -38,7 +38,7 @@ func (p *Pipeline) Run(ctx context.Context) (unfinished bool) {
 // step takes a turn, and waits for the next one, but not past limit.
 func (p *Pipeline) step(limit time.Duration) {
 	next := p.turn()
-	for len(p.requests) > 0 {
+	for range len(p.requests) {
 		(<-p.requests)()
 		next = 0
 	}
@@ -123,7 +123,7 @@ func (p *Pipeline) awaited(w *writer) bool {
 		return false
 	}
 	from := w.first
-	if len(w.readers) > 0 {
+	if len(w.readers) > 0 && !w.unheard() {
 		acked := noSeq
 		for _, r := range w.readers {
 			if !p.Directory.Gone(r.guid) {

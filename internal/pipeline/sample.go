@@ -51,7 +51,7 @@ type delivery struct {
 	todo    fragment.Ranges // the pieces to send, once their bytes are held
 	started bool            // a fragment has left
 	counted bool            // a poll counter paid for it
-	through int64           // the writer's first copy has come up to this byte
+	through int64           // the writer's first copy has come up to this byte; -1 if it went by multicast
 	charged int             // its part of the stream's queuedBytes
 	order   uint64
 

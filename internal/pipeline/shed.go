@@ -42,12 +42,19 @@ func (p *Pipeline) shed(now time.Duration, s *stream) {
 		}
 	}
 	// A look costs the length of the queue, so a long one gets fewer.
-	if s.queue.len() < 2 || s.unshed*8 < s.queue.len()-8 || s.unshed == 0 {
+	if s.queue.len() > 1 && s.unshed*8 >= s.queue.len()-8 {
+		p.thin(now, s)
+	}
+}
+
+// thin drops the samples that newer ones have made stale since the last look.
+func (p *Pipeline) thin(now time.Duration, s *stream) {
+	if s.unshed == 0 {
 		return
 	}
 	s.unshed = 0
-	if rule.KeepLatest > 0 {
-		p.keepLatest(now, s, rule.KeepLatest, reasonKeepLatest)
+	if n := s.writer.rule.KeepLatest; n > 0 {
+		p.keepLatest(now, s, n, reasonKeepLatest)
 	}
 	if s.controller == nil && !s.writer.protected && !s.polled && p.congested(now, s) {
 		p.supersede(now, s)
@@ -100,8 +107,8 @@ func (p *Pipeline) keepLatest(now time.Duration, s *stream, n int, why reason) {
 			if sm.complete() {
 				p.instances[sm.instance]++
 			}
-		case s.bestEffort && !s.writer.named:
-			p.drop(now, s, i, why) // no GAP, in case the writer proves reliable
+		case s.bestEffort && s.writer.mayRepair():
+			p.drop(now, s, i, why) // no GAP: that would reach a reliable reader on the same host
 		default:
 			p.skipQueued(now, s, i, why)
 		}

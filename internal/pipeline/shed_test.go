@@ -129,3 +129,16 @@ func TestIdleStateIsForgotten(t *testing.T) {
 		t.Errorf("left: %d writers, %d streams, %d cuts, %d bytes", len(r.writers), len(r.streams), len(r.cuts), r.used())
 	}
 }
+
+func TestKeepLatestIsExactOnALongQueue(t *testing.T) {
+	r := newRig(t, fast+"topics: [{match: /a, controller: on_demand, keep_latest: 50}]")
+	w := r.source("rt/a", false)
+	for seq := int64(1); seq <= 200; seq++ {
+		w.write(seq, 100)
+		r.run(time.Millisecond)
+	}
+	r.Trigger("on_demand")
+	if got := r.run(time.Second).samples(w); len(got) != 50 {
+		t.Fatal(len(got), "left")
+	}
+}

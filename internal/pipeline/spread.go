@@ -45,6 +45,31 @@ func (p *Pipeline) spread(now time.Duration, g *stream) {
 	}
 }
 
+// handOver gives what waits on a multicast stream to those of its copies whose
+// subscribers do not poll.
+func (p *Pipeline) handOver(now time.Duration, g *stream) {
+	for i := g.queue.len() - 1; len(g.copies) > 0 && i >= 0; i-- {
+		d := g.queue.at(i)
+		if !d.expendable() || !d.sample.complete() {
+			continue
+		}
+		for _, s := range g.copies {
+			switch seq := d.sample.seq; {
+			case s.polled:
+				s.meters.dropped(reasonUnpolled)
+				s.skip(seq)
+			case d.sample.on(s) == nil && p.used()+deliveryCost <= p.budget+p.headroom:
+				c := p.newDelivery(d.sample, s, d.dest, d.reader)
+				c.arrived, c.through, c.order = d.arrived, d.through, d.order
+				s.queue.insert(s.search(seq), c)
+				p.activate(c, queued, int(d.sample.cut.SampleSize))
+			}
+		}
+		g.queue.remove(i)
+		p.deactivate(now, d, false)
+	}
+}
+
 // unicastOf returns a locator of the reader that this link is known to reach.
 func (p *Pipeline) unicastOf(e *discovery.Endpoint, v4 bool) (dst netip.AddrPort, ok bool) {
 	for _, l := range e.Unicast {
@@ -65,8 +90,11 @@ func (p *Pipeline) onLink(addr netip.Addr) bool {
 func (p *Pipeline) identify(s *stream) {
 	w := s.writer
 	s.subscriber, s.twins = s.dest.addr, s.twins[:0]
-	i := slices.IndexFunc(w.matched, func(e discovery.Endpoint) bool { return slices.Contains(e.Unicast, s.key.dst) })
-	if !w.filtered || i < 0 || len(w.matched[i].Unicast) < 2 {
+	if !w.filtered {
+		return
+	}
+	i := slices.IndexFunc(w.matched, func(e discovery.Endpoint) bool { return len(e.Unicast) > 1 && slices.Contains(e.Unicast, s.key.dst) })
+	if i < 0 {
 		return
 	}
 	e := &w.matched[i]

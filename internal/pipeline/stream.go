@@ -35,6 +35,7 @@ type stream struct {
 	lane
 	peer    rtps.Prefix // the participant that the writer last addressed here
 	readers []*reader   // that the stream reaches
+	silent  bool        // it also reaches a reliable reader that has never answered
 	// copies, on a multicast stream whose subscribers want different samples,
 	// are the unicast streams that carry its traffic instead.
 	copies []*stream
@@ -56,9 +57,10 @@ type stream struct {
 	repairs     deque[delivery] // as they were asked for
 	queue       deque[delivery] // by sequence number
 	queuedBytes int
-	highest     int64 // the highest sample that has left
-	ended       int64 // the last that left the queue; more fragments of it are stray
-	observed    int64 // how far the highest sample has come, when only observing
+	highest     int64          // the highest sample that has left
+	ended       int64          // the last that left the queue; more fragments of it are stray
+	carried     fragment.Range // the latest unbroken run of samples that came for it
+	observed    int64          // how far the highest sample has come, when only observing
 	congestion
 
 	announcements

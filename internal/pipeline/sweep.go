@@ -72,6 +72,8 @@ func (p *Pipeline) sweep(now time.Duration) {
 	for _, d := range p.destinations {
 		if d.meter.sweep(elapsed); len(d.streams) == 0 {
 			p.closeDestination(now, d)
+		} else {
+			p.speedUp(now, d, speedUpEachSweep)
 		}
 	}
 	p.sweepTopics(now, elapsed)

@@ -91,6 +91,9 @@ func (p *Pipeline) emit(now time.Duration, s *stream, buf []byte) int {
 // fill adds to the open packet what the stream has and fits. It returns the
 // bytes added, and whether nothing may follow them.
 func (p *Pipeline) fill(now time.Duration, s *stream) (took int, closed bool) {
+	if keep := s.writer.rule.KeepLatest; s.controller != nil && keep > 0 && s.queue.len() > keep {
+		p.thin(now, s)
+	}
 	before, released := len(p.packer.Bytes()), s.flow.Released()
 	for again := false; !again; {
 		d, run := p.next(now, s)

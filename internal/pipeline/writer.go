@@ -48,9 +48,12 @@ type writer struct {
 	sent         int64         // and sent
 
 	// From its heartbeats.
-	beating     bool
-	first, last int64
-	count       int32 // the highest that the writer has used
+	beating bool
+	first   int64
+	// Samples up to unshaped were written before diverting last began, or may have been.
+	unshaped    int64
+	unsureSince time.Duration // how long a sample has waited to hear of its readers; 0 if none
+	count       int32         // the highest that the writer has used
 	// The highest that has been used in its name: at all, and by multicast.
 	usedCount, groupCount int32
 	countsLost            bool  // heartbeats went by, so no count is known to be spare
@@ -65,7 +68,7 @@ type writer struct {
 func (p *Pipeline) writer(now time.Duration, guid rtps.GUID) *writer {
 	w := p.writers[guid]
 	switch {
-	case w == nil && len(p.writers) >= maxWriters:
+	case w == nil && (len(p.writers) >= maxWriters || guid == p.opaque.guid || guid == p.control.guid):
 		return nil
 	case w == nil:
 		w = &writer{guid: guid, born: now, protected: guid.Entity.Builtin(), topic: p.control.topic}
@@ -106,6 +109,7 @@ func (p *Pipeline) refresh(now time.Duration, w *writer) {
 		p.configureStream(now, s)
 	}
 	w.findLimit()
+	p.recount(now, w)
 	p.refilter(now, w)
 }
 
