@@ -2,9 +2,11 @@ package daemon
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"net"
 	"net/netip"
+	"syscall"
 )
 
 // A pollListener is the socket of poll.listen. A nil one is none.
@@ -23,15 +25,33 @@ func (l *pollListener) replacement(address string) (*pollListener, error) {
 		return l, nil
 	}
 	listener, err := net.Listen("tcp", address)
+	if errors.Is(err, syscall.EADDRINUSE) && l != nil && portOf(l.address) == portOf(address) {
+		// It may be l that is in the way: 0.0.0.0:7399 and 192.0.2.1:7399, say.
+		l.close()
+		listener, err = net.Listen("tcp", address)
+	}
 	if err != nil {
 		return nil, fmt.Errorf("poll.listen: %w", err)
 	}
 	return &pollListener{address: address, listener: listener}, nil
 }
 
+func portOf(address string) string {
+	_, port, _ := net.SplitHostPort(address)
+	return port
+}
+
+// serve starts serving, on a new socket if a refused reload has closed the old.
 func (l *pollListener) serve(d *Daemon) {
 	if l == nil || l.stop != nil {
 		return
+	}
+	if l.listener == nil {
+		var err error
+		if l.listener, err = net.Listen("tcp", l.address); err != nil {
+			d.options.Log.Error("subscribers can no longer poll", "address", l.address, "err", err)
+			return
+		}
 	}
 	l.stop = background(func(ctx context.Context) {
 		allow := func() []netip.Prefix { return d.Config().Poll.Allow }
@@ -42,11 +62,12 @@ func (l *pollListener) serve(d *Daemon) {
 }
 
 func (l *pollListener) close() {
-	if l == nil {
+	if l == nil || l.listener == nil {
 		return
 	}
 	if l.stop != nil {
 		l.stop()
 	}
 	_ = l.listener.Close() // Serve may have closed it
+	l.listener, l.stop = nil, nil
 }

@@ -69,6 +69,11 @@ func (d *Daemon) checkController(name string) error {
 
 // apply puts a config in force. All that can fail comes before the first change.
 func (d *Daemon) apply(ctx context.Context, cfg *config.Config) error {
+	defer func() {
+		if d.running {
+			d.startAll()
+		}
+	}()
 	specs, old := specsOf(cfg), *d.ports.Load()
 	listener, err := d.listener.replacement(cfg.Poll.Listen)
 	if err != nil {
@@ -101,9 +106,6 @@ func (d *Daemon) apply(ctx context.Context, cfg *config.Config) error {
 		}
 	}
 	d.ports.Store(&ports)
-	if d.running {
-		d.startAll()
-	}
 	removed := slices.DeleteFunc(slices.Clone(old), func(p *port) bool { return slices.Contains(ports, p) })
 	return errors.Join(append(errs, stopPorts(removed))...)
 }
