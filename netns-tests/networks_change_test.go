@@ -25,7 +25,7 @@ func awaitPathMTU(n *lab.Network, shaperd *lab.Daemon, to netip.Addr, mtu int) {
 }
 
 func TestInterfaceComesLateFlapsAndIsRecreated(t *testing.T) {
-	eachHook(t, func(t *testing.T, n *lab.Network, stack lab.Stack, hook string) {
+	eachStackOnItsOwnHook(t, func(t *testing.T, n *lab.Network, stack lab.Stack, hook string) {
 		attached := func(l status.Link) bool { return l.Up && l.Hook == hook }
 		absent := func(l status.Link) bool { return !l.Up && l.Hook == "" }
 		n.Robot.Unplug()

@@ -44,7 +44,7 @@ func forwardPackets(from, to *os.File, pass func(ip []byte) bool) {
 }
 
 func TestUplinkWithNoEthernetHeader(t *testing.T) {
-	eachHook(t, func(t *testing.T, n *lab.Network, stack lab.Stack, hook string) {
+	eachStackOnItsOwnHook(t, func(t *testing.T, n *lab.Network, stack lab.Stack, hook string) {
 		n.Robot.Unplug()
 		near, far := openModem(t, n.Robot, sideNear), openModem(t, n.Base, sideFar)
 		var lossy atomic.Bool

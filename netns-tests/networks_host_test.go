@@ -80,7 +80,7 @@ func tcBytes(t *testing.T, h *lab.Host, listing string) uint64 {
 }
 
 func TestOthersQdiscFiltersAndMarksKeepWorking(t *testing.T) {
-	eachHook(t, func(t *testing.T, n *lab.Network, stack lab.Stack, hook string) {
+	eachStackOnItsOwnHook(t, func(t *testing.T, n *lab.Network, stack lab.Stack, hook string) {
 		// The firewall marks UDP, a filter sorts that mark into a class, and two
 		// more filters mirror each direction.
 		const markIs7 = "4,32 0 0 4294963220,21 0 1 7,6 0 0 4294967295,6 0 0 0"

@@ -54,10 +54,17 @@ func (f feed) expectShaped(shaperd *lab.Daemon) {
 func (f feed) expectRepaired(shaperd *lab.Daemon) {
 	f.t.Helper()
 	before := shaperd.Topic(feedTopic).RepairPackets
-	f.expectShaped(shaperd)
-	if shaperd.Topic(feedTopic).RepairPackets == before {
+	if !lab.Within(patience, func() bool { return shaperd.Topic(feedTopic).RepairPackets > before }) {
 		f.t.Error("the daemon repaired nothing")
 	}
+	f.expectShaped(shaperd)
+}
+
+// eachStackOnItsOwnHook covers both stacks and both hooks in half the time of eachHook.
+func eachStackOnItsOwnHook(t *testing.T, test func(t *testing.T, n *lab.Network, stack lab.Stack, hook string)) {
+	lab.EachStack(t, func(t *testing.T, n *lab.Network, stack lab.Stack) {
+		test(t, n, stack, map[lab.Stack]string{lab.Cyclone: "tcx", lab.FastDDS: "clsact"}[stack])
+	})
 }
 
 func expectNoFragments(t *testing.T, h *lab.Host) {

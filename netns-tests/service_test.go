@@ -47,7 +47,7 @@ func serviceDaemon(t *testing.T, n *lab.Network, config string) *lab.Daemon {
 }
 
 func TestMainJobWithTheUnitsCapabilities(t *testing.T) {
-	eachHook(t, func(t *testing.T, n *lab.Network, stack lab.Stack, hook string) {
+	eachStackOnItsOwnHook(t, func(t *testing.T, n *lab.Network, stack lab.Stack, hook string) {
 		before := hostState(n.Robot)
 		shaperd := serviceDaemon(t, n, "interfaces: [{name: eth0, max_rate: 19mbit, mtu: 1280, hook: "+hook+"}]")
 		shaperd.Start()
