@@ -3,31 +3,15 @@
 #pragma once
 
 #include "hook_ip.h"
+#include "rtps_wire.h"
 
-#define RTPS_MAGIC 0x52545053
 #define RTPX_MAGIC 0x52545058
-#define RTPS_HEADER 20
-#define RTPS_PREFIX 8 // where the header holds the sender's GUID prefix
 
 // As many as fit in a 1500-byte packet, unless most of them carry nothing. The
 // time to load the programs grows with it.
 #define MAX_SUBMESSAGES 64
 // A position beyond any datagram.
 #define FAR (1 << 20)
-
-enum {
-	PAD = 0x01,
-	ACKNACK = 0x06,
-	HEARTBEAT = 0x07,
-	GAP = 0x08,
-	INFO_TS = 0x09,
-	INFO_SRC = 0x0c,
-	INFO_DST = 0x0e,
-	NACK_FRAG = 0x12,
-	HEARTBEAT_FRAG = 0x13,
-	DATA = 0x15,
-	DATA_FRAG = 0x16,
-};
 
 // The first HEAD bytes of a submessage. Numbers are in its own byte order.
 struct submessage {

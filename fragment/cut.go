@@ -15,10 +15,10 @@ func FitsWhole(size int64, inlineQoS, limit int) bool {
 	return (size+3)&^3 <= int64(limit-envelope-rtps.DataOverhead-inlineQoS)
 }
 
-// FragmentSize returns the size to cut to, for messages of at most limit bytes.
+// Size returns the fragment size to cut to, for messages of at most limit bytes.
 // That is the writer's own, if it has one that fits: readers then ask for
 // repairs in numbers that the writer understands. It is 0 if none is usable.
-func FragmentSize(writers uint16, inlineQoS, limit int) uint16 {
+func Size(writers uint16, inlineQoS, limit int) uint16 {
 	room := (min(limit, maxUDP) - envelope - rtps.DataFragOverhead - inlineQoS) &^ 3
 	switch {
 	case writers != 0 && int(writers) <= room:

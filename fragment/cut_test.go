@@ -32,7 +32,7 @@ func TestCuttingAndReassemblingGivesTheSameBytes(t *testing.T) {
 			head.InlineQoS = rtps.Params{Bytes: []byte{0, 0x70, 0, 4, 1, 2, 3, 4, 0, 1, 0, 0}, BigEndian: true}
 		}
 		dest, stamp := rtps.Prefix{1}, rtps.Time{Seconds: 5, Valid: true}
-		cut := Cut{int64(len(want)), FragmentSize(uint16(writers), len(head.InlineQoS.Bytes), limit)}
+		cut := Cut{int64(len(want)), Size(uint16(writers), len(head.InlineQoS.Bytes), limit)}
 		if writers+100 < limit && int(cut.FragmentSize) != writers {
 			t.Fatalf("cut to %d, though the writer's size fits", cut.FragmentSize)
 		}

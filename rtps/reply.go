@@ -11,7 +11,7 @@ const (
 	replyIP4Size     = 8
 )
 
-// An InfoReply, INFO_REPLY or INFO_REPLY_IP4, says where answers should go.
+// An InfoReply is INFO_REPLY or INFO_REPLY_IP4. It says where answers should go.
 type InfoReply struct {
 	Unicast, Multicast ReplyList
 }

@@ -122,7 +122,7 @@ func (d *Daemon) ask(on bool) {
 		d.stopAsk = background(func(ctx context.Context) {
 			err := discovery.Ask(ctx, d.directory, discovery.AskOptions{Interfaces: d.interfaces, Now: packet.Now, Log: d.options.Log})
 			if err != nil && ctx.Err() == nil {
-				d.options.Log.Warn("nodes that were already running will stay unnamed", "err", err)
+				d.options.Log.Warn("nodes that were already running will stay unnamed", "error", err)
 			}
 		})
 	case !on && d.stopAsk != nil:

@@ -49,14 +49,14 @@ func (l *pollListener) serve(d *Daemon) {
 	if l.listener == nil {
 		var err error
 		if l.listener, err = net.Listen("tcp", l.address); err != nil {
-			d.options.Log.Error("subscribers can no longer poll", "address", l.address, "err", err)
+			d.options.Log.Error("subscribers can no longer poll", "address", l.address, "error", err)
 			return
 		}
 	}
 	l.stop = background(func(ctx context.Context) {
 		allow := func() []netip.Prefix { return d.Config().Poll.Allow }
 		if err := d.pollAPI.Serve(ctx, l.listener, allow); err != nil && ctx.Err() == nil {
-			d.options.Log.Error("subscribers can no longer poll", "address", l.address, "err", err)
+			d.options.Log.Error("subscribers can no longer poll", "address", l.address, "error", err)
 		}
 	})
 }

@@ -76,7 +76,7 @@ func (d *Daemon) topics(reports []pipeline.Report) []status.Topic {
 	for _, w := range d.directory.Writers("") {
 		t := byName[w.Topic]
 		if t == nil {
-			t = &status.Topic{Name: pipeline.TopicName(w.Topic), DDSName: w.Topic, Type: w.Type, Controller: d.Config().Topic(w.Topic).Controller}
+			t = &status.Topic{Name: status.TopicName(w.Topic), DDSName: w.Topic, Type: w.Type, Controller: d.Config().Topic(w.Topic).Controller}
 			byName[w.Topic] = t
 		}
 		known[w.Topic]++

@@ -10,7 +10,6 @@ import (
 	"time"
 
 	"github.com/shaperd/shaperd/internal/status"
-	"github.com/shaperd/shaperd/rtps"
 )
 
 // A Report is what a capture holds. Its JSON is a released interface. Topic and
@@ -130,7 +129,7 @@ func (a *analysis) topics(include func(*endpoint) bool) []Topic {
 			continue
 		}
 		if byName[e.topic] == nil {
-			byName[e.topic] = &Topic{Name: displayName(e.topic), DDSName: e.topic, Senders: []netip.Addr{}}
+			byName[e.topic] = &Topic{Name: status.TopicName(e.topic), DDSName: e.topic, Senders: []netip.Addr{}}
 		}
 		byName[e.topic].add(e)
 	}
@@ -141,13 +140,6 @@ func (a *analysis) topics(include func(*endpoint) bool) []Topic {
 	}
 	slices.SortFunc(list, func(a, b Topic) int { return cmp.Or(cmp.Compare(b.Bytes, a.Bytes), cmp.Compare(a.DDSName, b.DDSName)) })
 	return list
-}
-
-func displayName(dds string) string {
-	if name, ok := rtps.ROSName(dds); ok {
-		return name
-	}
-	return cmp.Or(dds, status.Unnamed)
 }
 
 func (t *Topic) add(e *endpoint) {

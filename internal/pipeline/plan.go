@@ -113,7 +113,7 @@ func (p *Pipeline) plan(now time.Duration, sm *sample, final bool) plan {
 	if !sm.droppable || sm.leaked || sm.whole && fragment.FitsWhole(sm.cut.SampleSize, qos, w.limit) {
 		return planReady
 	}
-	size := fragment.FragmentSize(sm.writerSize, qos, w.limit)
+	size := fragment.Size(sm.writerSize, qos, w.limit)
 	switch {
 	case size == 0:
 		return planReady

@@ -5,7 +5,6 @@ import (
 	"time"
 
 	"github.com/shaperd/shaperd/internal/status"
-	"github.com/shaperd/shaperd/rtps"
 	"github.com/shaperd/shaperd/shaper"
 )
 
@@ -127,7 +126,7 @@ func (p *Pipeline) reportTopics(r *Report) {
 	rows := make(map[*topic]*status.Topic, len(p.topics))
 	subscribers := map[*meter]*status.Subscriber{}
 	for _, t := range p.topics {
-		rows[t] = &status.Topic{Name: TopicName(t.name), DDSName: t.name, Type: t.typeName, Traffic: t.meter.Traffic}
+		rows[t] = &status.Topic{Name: status.TopicName(t.name), DDSName: t.name, Type: t.typeName, Traffic: t.meter.Traffic}
 		for addr, m := range t.subscribers {
 			subscribers[m] = &status.Subscriber{Link: r.Link.Name, Address: addr.String(), Traffic: m.Traffic}
 		}
@@ -162,12 +161,4 @@ func (p *Pipeline) reportTopics(r *Report) {
 			r.Topics = append(r.Topics, *row)
 		}
 	}
-}
-
-// TopicName returns the name by which a topic is shown.
-func TopicName(ddsName string) string {
-	if name, ok := rtps.ROSName(ddsName); ok {
-		return name
-	}
-	return cmp.Or(ddsName, status.Unnamed)
 }

@@ -209,7 +209,7 @@ func (p *Port) free(keepLedger bool) (err error) {
 		_ = p.waiter.Close()
 	}
 	if p.sender != nil {
-		p.sender.close()
+		p.closeSockets()
 	}
 	if p.device != nil {
 		p.device.close()

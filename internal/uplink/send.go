@@ -205,7 +205,7 @@ func charge(length int) int {
 	return max(640, 1<<bits.Len(uint(length+around-1))) + skBuff
 }
 
-func (s *sender) close() {
+func (s *sender) closeSockets() {
 	_ = unix.Close(s.framed.fd)
 	_ = unix.Close(s.bare.fd)
 }
