@@ -39,7 +39,7 @@ type Data struct {
 }
 
 // ParseData parses DATA and DATA_FRAG.
-func ParseData(s Submessage) (Data, error) {
+func ParseData(s Submessage) (d Data, err error) {
 	o, b, fields := order(s.Flags), s.Body, dataFields
 	if s.Kind == KindDataFrag {
 		fields = fragFields
@@ -47,7 +47,7 @@ func ParseData(s Submessage) (Data, error) {
 	if len(b) < 4+fields {
 		return Data{}, ErrTruncated
 	}
-	d := Data{Seq: o.seq(b[12:]), InlineQoS: Params{BigEndian: o.big()}}
+	d.Seq, d.InlineQoS.BigEndian = o.seq(b[12:]), o.big()
 	d.Reader, d.Writer = entities(b[4:])
 	skip := int(o.uint16(b[2:]))
 	if skip < fields || !validSeq(d.Seq) {
@@ -64,7 +64,6 @@ func ParseData(s Submessage) (Data, error) {
 		}
 		d.InlineQoS.Bytes, rest = rest[:n], rest[n:]
 	}
-	var err error
 	if s.Kind == KindDataFrag {
 		err = d.decodeFragments(&s, rest)
 	} else {

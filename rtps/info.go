@@ -35,17 +35,17 @@ func infoLength(kind Kind, flags uint8) int {
 	return 0
 }
 
-func (c *Context) apply(s *Submessage) {
-	switch s.Kind {
+func (c *Context) apply(kind Kind, flags uint8, body []byte) {
+	switch kind {
 	case KindInfoTime:
 		c.Time = Time{}
-		if o := order(s.Flags); s.Flags&flagInvalidate == 0 {
-			c.Time = Time{o.uint32(s.Body), o.uint32(s.Body[4:]), true}
+		if o := order(flags); flags&flagInvalidate == 0 {
+			c.Time = Time{o.uint32(body), o.uint32(body[4:]), true}
 		}
 	case KindInfoDest:
-		c.Dest = Prefix(s.Body)
+		c.Dest = Prefix(body)
 	case KindInfoSource:
-		c.Source, c.Time = decodeHeader(s.Body[4:]), Time{}
+		c.Source, c.Time = decodeHeader(body[4:]), Time{}
 	}
 }
 

@@ -77,15 +77,15 @@ func (m *Message) Opaque() bool { return m.opaque }
 func (m *Message) Offset() int { return m.at }
 
 // Next returns the next submessage, INFO submessages included.
-func (m *Message) Next() (Submessage, bool) {
+func (m *Message) Next() (s Submessage, ok bool) {
 	if m.at >= len(m.b) {
-		return Submessage{}, false
+		return s, false
 	}
 	end := submessageEnd(m.b, m.at, len(m.b))
-	s := Submessage{Kind: Kind(m.b[m.at]), Flags: m.b[m.at+1], Body: m.b[m.at+submessageHeader : end]}
+	kind, flags, body := Kind(m.b[m.at]), m.b[m.at+1], m.b[m.at+submessageHeader:end]
 	m.at = end
-	m.state.apply(&s)
-	s.Context = m.state
+	m.state.apply(kind, flags, body)
+	s.Kind, s.Flags, s.Body, s.Context = kind, flags, body, m.state
 	return s, true
 }
 

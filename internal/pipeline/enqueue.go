@@ -13,8 +13,8 @@ const answerWindow = 250 * time.Millisecond
 
 // takeData takes DATA or DATA_FRAG for a stream, and reports whether this was
 // the first sight of its sample there.
-func (p *Pipeline) takeData(now time.Duration, s *stream, ctx *rtps.Context, d *rtps.Data, hollow bool) bool {
-	w := s.writer
+func (p *Pipeline) takeData(now time.Duration, s *stream, sub *rtps.Submessage, d *rtps.Data, hollow bool) bool {
+	w, ctx := s.writer, &sub.Context
 	if d.FragmentSize != 0 {
 		w.fragmentSize = d.FragmentSize
 	}
@@ -42,7 +42,7 @@ func (p *Pipeline) takeData(now time.Duration, s *stream, ctx *rtps.Context, d *
 		return false
 	}
 	verdict := p.admit(now, s, d, hollow)
-	if verdict.pass {
+	if verdict.pass && (sm != nil || !p.sendAtOnce(now, s, sub, d)) {
 		p.enqueue(now, s, ctx, d, verdict.counted)
 	}
 	return verdict.first

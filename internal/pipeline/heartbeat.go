@@ -72,7 +72,7 @@ func (p *Pipeline) holdHeartbeat(now time.Duration, s *stream, dest rtps.Prefix,
 	s.held = append(s.held, next)
 	if p.touch(s); h.Last < s.lowestQueued() {
 		// It must not fall behind the data that comes after it, either.
-		p.announce(now, s, nil)
+		p.announce(now, s, p.openPacket(s))
 	}
 }
 

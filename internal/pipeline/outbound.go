@@ -229,7 +229,9 @@ func (p *Pipeline) laneStream(now time.Duration, w *writer, l *lane) *stream {
 	if s == nil {
 		return nil
 	}
-	w.header = l.header
+	if w.header = l.header; p.express.stream == s && s.lane != *l {
+		p.closeExpress(now)
+	}
 	s.follow(now, l)
 	if len(w.streams) > streams {
 		p.want(now, s)
@@ -267,7 +269,7 @@ func (p *Pipeline) fromWriter(now time.Duration, s *stream, sub *rtps.Submessage
 		decided := false
 		for _, t := range targets {
 			t.lastUsed = now
-			decided = p.takeData(now, t, &sub.Context, &d, hollow) || decided
+			decided = p.takeData(now, t, sub, &d, hollow) || decided
 		}
 		if decided {
 			p.setGate(now, s)

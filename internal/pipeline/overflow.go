@@ -34,8 +34,10 @@ func (p *Pipeline) overflowed(now time.Duration, lost *delivery) {
 	p.configureDestination(now, d)
 }
 
-// keptUp counts a reliable packet, and lets the rate creep back up.
-func (p *Pipeline) keptUp(now time.Duration, d *destination) {
+// sentReliably counts a packet whose loss would be reported, and lets the rate
+// creep back up.
+func (p *Pipeline) sentReliably(now time.Duration, d *destination) {
+	d.loss.addSent()
 	if d.readers.sent++; d.readers.sent%speedUpEvery == 0 {
 		p.speedUp(now, d, 1)
 	}

@@ -6,6 +6,7 @@
 //	outbound.go  sorts each datagram into discovery, opaque and user traffic
 //	admit.go     asks the poll table about each new sample, and sets the gate
 //	enqueue.go   gathers a sample's bytes, and queues it on a stream
+//	express.go   or sends a small one at once, if nothing is in its way
 //	plan.go      chooses the size that a sample is cut to, once and for all
 //	transmit.go  fills packets from the streams that the scheduler picks
 //	announce.go  lets heartbeats and GAPs follow the data that they speak of
@@ -102,6 +103,7 @@ type Pipeline struct {
 	timers            timerHeap
 
 	packer       fragment.Packer
+	express      express
 	contributors []*stream // to the open packet
 	relayed      courier   // discovery and acknowledgements, repacked
 	announced    courier   // heartbeats and GAPs
@@ -117,6 +119,7 @@ type Pipeline struct {
 	renewed     time.Duration
 	swept       time.Duration
 	pacing      bool // the last turn sent, and left more for the scheduler to release
+	unread      bool // the last turn left frames to read
 	draining    bool
 	released    bool
 }
@@ -150,7 +153,8 @@ func (p *Pipeline) turn() time.Duration {
 	}
 	p.followPolls(now)
 	p.unpark(now)
-	more := p.receive(now)
+	p.unread = p.receive(now)
+	p.endExpress(now)
 
 	now = p.Clock()
 	for s := p.timers.due(now); s != nil; s = p.timers.due(now) {
@@ -166,7 +170,7 @@ func (p *Pipeline) turn() time.Duration {
 	next := min(p.renewed+packet.RenewEvery, p.timers.next(), p.pace(now), p.parking.next(now))
 	p.pacing = false
 	switch {
-	case more || len(p.dirty) > 0:
+	case p.unread || len(p.dirty) > 0:
 		return now
 	case heldUntil > now:
 		return min(next, heldUntil)

@@ -120,8 +120,7 @@ func (p *Pipeline) took(now time.Duration, s *stream, d *delivery, pieces fragme
 	if d.round > 0 {
 		s.meters.repaired()
 	} else if !s.bestEffort {
-		s.dest.loss.addSent()
-		p.keptUp(now, s.dest)
+		p.sentReliably(now, s.dest)
 	}
 	if d.copied++; d.copied < d.copies {
 		return true
@@ -139,19 +138,24 @@ func (p *Pipeline) rest(now time.Duration, s *stream, d *delivery) {
 	w, sm := s.writer, d.sample
 	if d.state == repairing {
 		s.repairs.remove(0)
+		s.progressed = true
 	} else {
 		s.queue.remove(0)
-		if s.ended = sm.seq; rises(&s.highest, sm.seq) {
-			s.meters.sentSample(rises(&w.sent, sm.seq))
-		}
-		s.gapsDue = s.gapsDue || s.owed.Overlaps(0, sm.seq)
+		s.left(sm.seq)
 	}
-	s.progressed = true
 	if !s.bestEffort && (sm.fixed || d.round > 0) {
 		s.solicit, s.awaiting, s.retries = true, max(s.awaiting, sm.seq), 0
 	}
 	d.finished, d.copied = now, 0
 	p.deactivate(now, d, sm.fixed && w.mayRepair())
+}
+
+// left notes that a sample has been sent as far as it is held.
+func (s *stream) left(seq int64) {
+	if s.ended, s.progressed = seq, true; rises(&s.highest, seq) {
+		s.meters.sentSample(rises(&s.writer.sent, seq))
+	}
+	s.gapsDue = s.gapsDue || s.owed.Overlaps(0, seq)
 }
 
 // drop removes a sample from the queue. If the writer is reliable, it will

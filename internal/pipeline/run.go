@@ -98,9 +98,8 @@ func (p *Pipeline) drain() (unfinished bool) {
 	p.followOff()
 	start = p.Clock()
 	for now := start; now-start < flushBound; now = p.Clock() {
-		more := p.receive(now)
 		p.step(now + look)
-		if !more && p.active == 0 && p.Port.Flush() {
+		if !p.unread && p.active == 0 && p.Port.Flush() {
 			break
 		}
 	}

@@ -82,10 +82,21 @@ func (p *Pipeline) emit(now time.Duration, s *stream, buf []byte) int {
 			p.announce(now, c, &p.packer)
 		}
 	}
+	return p.sendPacked(now, s, others)
+}
+
+// sendPacked sends the open packet.
+func (p *Pipeline) sendPacked(now time.Duration, s *stream, others int) int {
 	b := p.packer.Bytes()
 	p.ipID++
 	s.route.Seal(b, p.ipID, s.dest.probesPath(now, len(b)))
-	return p.send(now, s, &s.lane, b, len(b)-headers, others)
+	return p.send(now, s, &s.lane, b, len(b)-s.route.Overhead(), others)
+}
+
+// endsPacket reports whether nothing may follow data for this reader. In a group
+// there may be a Fast DDS participant without it, which would read no further.
+func (s *stream) endsPacket(reader rtps.EntityID) bool {
+	return reader != 0 && s.route.Dst.Addr().IsMulticast()
 }
 
 // fill adds to the open packet what the stream has and fits. It returns the
@@ -107,9 +118,7 @@ func (p *Pipeline) fill(now time.Duration, s *stream) (took int, closed bool) {
 		if n == 0 {
 			break
 		}
-		// In the group there may be a Fast DDS participant without this reader,
-		// which would read no further.
-		closed = closed || d.reader != 0 && s.route.Dst.Addr().IsMulticast()
+		closed = closed || s.endsPacket(d.reader)
 		again = p.took(now, s, d, fragment.Range{From: run.From, To: run.From + n})
 	}
 	if took = len(p.packer.Bytes()) - before; took > 0 {
