@@ -154,7 +154,8 @@ func (d *Daemon) expire(ctx context.Context) {
 	now := packet.Now()
 	d.directory.Expire(now)
 	sentTo := map[pipeline.Subscription]bool{}
-	if d.each(ctx, func(p *port) { p.pipeline.Subscriptions(sentTo) }) != nil {
+	filtering := len(d.Config().Topics) > 0 || d.polls.Any() // else an idle pipeline may sleep on
+	if filtering && d.each(ctx, func(p *port) { p.pipeline.Subscriptions(sentTo) }) != nil {
 		return
 	}
 	d.polls.Expire(now, func(topic string, addr netip.Addr) bool {

@@ -4,9 +4,9 @@ import (
 	"context"
 	"math"
 	"os"
+	"runtime"
 	"runtime/debug"
 	"runtime/metrics"
-	"time"
 )
 
 // Resident memory is to stay under limits.memory plus 40 MiB. The runtime gets
@@ -32,16 +32,12 @@ func softLimit(queues, live int64) int64 {
 	return max(min(queues, math.MaxInt64-runtimeAllowance)+runtimeAllowance, live+live/8+room+max(live-queues, 0)*3/4)
 }
 
-// followHeap keeps the limit up to date until ctx ends.
+// followHeap brings the limit up to date after each collection, until ctx ends.
 func followHeap(ctx context.Context, queues func() int64) {
-	tick := time.NewTicker(time.Second)
-	defer tick.Stop()
-	for {
-		select {
-		case <-tick.C:
+	runtime.AddCleanup(new(*byte), func(struct{}) {
+		if ctx.Err() == nil {
 			limitMemory(queues())
-		case <-ctx.Done():
-			return
+			followHeap(ctx, queues)
 		}
-	}
+	}, struct{}{})
 }

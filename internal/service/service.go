@@ -110,7 +110,7 @@ func (s *service) run(parent context.Context, hangups <-chan os.Signal) error {
 		}
 		group.Go(func() error { return control.Serve(ctx, s.socket.Listener(), s, s.opts.Log) })
 		group.Go(func() error { s.feedWatchdog(ctx); return nil })
-		group.Go(func() error { followHeap(ctx, func() int64 { return s.Config().Limits.Memory }); return nil })
+		followHeap(ctx, func() int64 { return s.Config().Limits.Memory })
 		s.notify(sd.SdNotifyReady)
 		s.opts.Log.Info("ready", "socket", s.opts.Socket)
 		debug.FreeOSMemory() // loading BPF leaves megabytes of garbage

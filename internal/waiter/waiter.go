@@ -4,7 +4,8 @@
 // 20 µs, which costs more than the packets do. So a short sleep is a raw ppoll,
 // of which the runtime knows nothing, and a long one parks in the runtime's
 // poller. The descriptors are in that poller only while parked: otherwise each
-// packet would wake a second thread.
+// packet would wake a second thread. Its deadline is a timerfd, since the
+// runtime's timers are a millisecond late and wake the monitor too.
 package waiter
 
 import (
@@ -26,10 +27,6 @@ const (
 	longestRaw = 4 * time.Millisecond
 	// After traffic that came within linger, more is expected as soon.
 	linger = time.Millisecond
-	// The runtime's timers may be this late, which matters only in a wait
-	// shorter than vague.
-	coarseness = 1500 * time.Microsecond
-	vague      = 100 * time.Millisecond
 )
 
 // A Waiter belongs to one goroutine, but for Wake.
@@ -38,10 +35,12 @@ type Waiter struct {
 	busy    bool
 
 	epoll   int
+	timer   int      // in epoll
 	file    *os.File // owns epoll
 	conn    syscall.RawConn
 	onReady func(uintptr) bool
 	armed   bool
+	span    time.Duration // of the sleep that is being armed
 
 	mu    sync.Mutex // keeps Wake from a descriptor that was closed and reused
 	event int
@@ -53,7 +52,7 @@ func New() (*Waiter, error) {
 	if err != nil {
 		return nil, os.NewSyscallError("eventfd", err)
 	}
-	w := &Waiter{event: event, watched: []unix.PollFd{{Fd: int32(event), Events: unix.POLLIN}}}
+	w := &Waiter{event: event, timer: -1, watched: []unix.PollFd{{Fd: int32(event), Events: unix.POLLIN}}}
 	w.onReady = w.arm
 	if w.epoll, err = unix.EpollCreate1(unix.EPOLL_CLOEXEC); err != nil {
 		return nil, errors.Join(os.NewSyscallError("epoll_create1", err), w.Close())
@@ -61,6 +60,12 @@ func New() (*Waiter, error) {
 	err = unix.SetNonblock(w.epoll, true) // which tells NewFile to use the poller
 	if w.file = os.NewFile(uintptr(w.epoll), "epoll"); err == nil {
 		w.conn, err = w.file.SyscallConn()
+	}
+	if err == nil {
+		w.timer, err = unix.TimerfdCreate(unix.CLOCK_MONOTONIC, unix.TFD_NONBLOCK|unix.TFD_CLOEXEC)
+	}
+	if err == nil {
+		err = unix.EpollCtl(w.epoll, unix.EPOLL_CTL_ADD, w.timer, &unix.EpollEvent{Events: unix.EPOLLIN})
 	}
 	if err != nil {
 		return nil, errors.Join(err, w.Close())
@@ -84,9 +89,6 @@ func (w *Waiter) Wait(deadline time.Duration) (failed bool) {
 	case w.busy:
 		w.busy = w.poll(linger)
 	default:
-		if span < vague {
-			span -= coarseness
-		}
 		w.park(min(span, time.Hour))
 		w.busy = w.poll(0) && packet.Now()-start < linger
 	}
@@ -112,7 +114,7 @@ func (w *Waiter) poll(span time.Duration) bool {
 
 // park sleeps in the runtime's poller. Its errors only end the sleep early.
 func (w *Waiter) park(span time.Duration) {
-	_ = w.file.SetReadDeadline(time.Now().Add(span))
+	w.span = span
 	_ = w.conn.Read(w.onReady)
 	if w.armed {
 		w.control(unix.EPOLL_CTL_DEL)
@@ -126,7 +128,8 @@ func (w *Waiter) arm(uintptr) (done bool) {
 		return true
 	}
 	w.armed = true
-	return !w.control(unix.EPOLL_CTL_ADD)
+	expiry := unix.ItimerSpec{Value: unix.NsecToTimespec(int64(w.span))}
+	return unix.TimerfdSettime(w.timer, 0, &expiry, nil) != nil || !w.control(unix.EPOLL_CTL_ADD)
 }
 
 func (w *Waiter) control(op int) (ok bool) {
@@ -156,6 +159,9 @@ func (w *Waiter) Close() (err error) {
 	}
 	if w.file != nil {
 		err = w.file.Close()
+	}
+	if w.timer >= 0 {
+		err = errors.Join(err, unix.Close(w.timer))
 	}
 	err, w.event = errors.Join(err, unix.Close(w.event)), -1
 	return err
