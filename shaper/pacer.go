@@ -62,6 +62,14 @@ func (m *meter) spend(now time.Duration, units int64) {
 	}
 }
 
+// left makes sure that units, already spent, are paid for as if spent at now.
+func (m *meter) left(now time.Duration, units int64) {
+	if m.rate > 0 {
+		cost := time.Duration(satScale(units, int64(time.Second), m.rate))
+		m.paid = max(m.paid, min(satAdd(now-m.credit, cost), satAdd(now, maxBurst-m.credit)))
+	}
+}
+
 // A pacer holds packets to a Rate.
 type pacer struct{ bits, packets meter }
 

@@ -144,3 +144,26 @@ func TestSentWithNoOpenPacketChargesTheLink(t *testing.T) {
 	s.plain(s.dest()).push(1, 100)
 	want(t, "wake", s.Wake(0), time.Second)
 }
+
+func TestABatchThatWasHeldUpMakesNoBurst(t *testing.T) {
+	const rate, size = 100 * mbit, 1250
+	s := shaper.New(bits(rate))
+	f := s.NewFlow(s.NewDestination(0, shaper.Rate{}), shaper.FlowOptions{})
+	f.Ready(0, 0)
+	var sent []sentPacket
+	for now, turn := time.Second, 0; turn < 100; now, turn = s.Wake(now), turn+1 {
+		n := 0
+		for ; s.Next(now) != nil; n++ {
+			f.Took(size)
+			s.Sent(now, shaper.Cost{WireBytes: size})
+		}
+		now += time.Duration(turn%4) * ms
+		s.Left(now, n*size)
+		for range n {
+			sent = append(sent, sentPacket{at: now, size: size})
+		}
+	}
+	if worst := worstBurst(sent, rate); worst > rate/8/500 {
+		t.Errorf("a burst of %d bytes", worst)
+	}
+}

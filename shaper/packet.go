@@ -132,3 +132,10 @@ func (f *Flow) alight() {
 }
 
 func clampSize(bytes int) int64 { return int64(min(max(bytes, 0), hugePacket)) }
+
+// Left says that packets of so many bytes, already charged by Sent, reached the
+// link only at now. A caller that sends in batches calls it after each, so that
+// a batch which was held up and the next one do not make a burst.
+func (s *Scheduler) Left(now time.Duration, wireBytes int) {
+	s.pacer.bits.left(s.advance(now), 8*clampSize(wireBytes))
+}

@@ -152,6 +152,7 @@ func (p *Pipeline) turn() time.Duration {
 		p.tick(now)
 	}
 	p.followPolls(now)
+	before := p.meter.SentBytes
 	p.unpark(now)
 	p.unread = p.receive(now)
 	p.endExpress(now)
@@ -163,8 +164,12 @@ func (p *Pipeline) turn() time.Duration {
 	for i := 0; i < len(p.dirty); i++ {
 		p.schedule(now, p.dirty[i])
 	}
-	sent := p.meter.SentPackets
+	sent := p.meter.SentBytes
 	heldUntil := p.transmit(now)
+	if p.meter.SentBytes > before {
+		now = p.Clock()
+		p.sched.Left(now, int(p.meter.SentBytes-before))
+	}
 	p.settle(now)
 
 	next := min(p.renewed+packet.RenewEvery, p.timers.next(), p.pace(now), p.parking.next(now))
@@ -176,7 +181,7 @@ func (p *Pipeline) turn() time.Duration {
 		return min(next, heldUntil)
 	}
 	wake := p.sched.Wake(now)
-	p.pacing = wake <= next && p.meter.SentPackets > sent
+	p.pacing = wake <= next && p.meter.SentBytes > sent
 	return min(next, wake)
 }
 
