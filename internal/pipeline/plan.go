@@ -114,6 +114,9 @@ func (p *Pipeline) plan(now time.Duration, sm *sample, final bool) plan {
 		return planReady
 	}
 	size := fragment.Size(sm.writerSize, qos, w.limit)
+	if w.ownPorts && len(w.groups) == 0 && size != sm.writerSize {
+		size = fragment.Size(sm.writerSize, qos, w.limit+rtps.InfoDestLength)
+	}
 	switch {
 	case size == 0:
 		return planReady

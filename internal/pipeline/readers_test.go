@@ -132,7 +132,7 @@ func TestACutIsKeptForAReaderThatIsSilent(t *testing.T) {
 	cuts := len(r.cuts)
 	w.nack(laptop, 1, 2)
 	w.writePart(1, 300_000, 1, 1)
-	if got := sizesOf(r.run(100 * time.Millisecond).to(laptop)); len(got) != 1 || got[1388] == 0 {
+	if got := sizesOf(r.run(100 * time.Millisecond).to(laptop)); len(got) != 1 || got[1404] == 0 {
 		t.Fatalf("first %v, then %v; %d cuts", first, got, cuts)
 	}
 }

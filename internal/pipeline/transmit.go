@@ -132,7 +132,11 @@ func (p *Pipeline) fill(now time.Duration, s *stream) (took int, closed bool) {
 func (d *delivery) pack(pk *fragment.Packer, run fragment.Range) int64 {
 	sm := d.sample
 	sm.head.Reader = d.reader
-	return pk.Pieces(d.dest, sm.time, &sm.head, &sm.body, sm.cut, run)
+	dest := d.dest
+	if size := sm.cut.FragmentSize; size != 0 && fragment.Size(size, len(sm.head.InlineQoS.Bytes), d.stream.limit) != size {
+		dest = rtps.Prefix{} // it was cut to go without
+	}
+	return pk.Pieces(dest, sm.time, &sm.head, &sm.body, sm.cut, run)
 }
 
 // wrapOversize makes a parcel of the stream's next piece, which is too large

@@ -2,6 +2,7 @@ package pipeline
 
 import (
 	"math"
+	"net/netip"
 	"slices"
 	"time"
 
@@ -28,6 +29,7 @@ type writer struct {
 	reliable  bool
 	protected bool // no rule and no controller applies
 	multipath bool // a reader also gets its samples by another interface
+	ownPorts  bool // no two participants that read it share a port, so a fragment needs no INFO_DST
 	matched   []discovery.Endpoint
 	topic     *topic
 	rule      config.Topic
@@ -102,6 +104,7 @@ func (p *Pipeline) refresh(now time.Duration, w *writer) {
 		w.matched = p.Directory.Readers(w.guid)
 	}
 	w.multipath = slices.ContainsFunc(w.matched, p.reachableTwice)
+	w.ownPorts = haveOwnPorts(w.matched)
 	for _, r := range w.readers {
 		p.locate(r)
 	}
@@ -136,6 +139,19 @@ func (p *Pipeline) reachableTwice(e discovery.Endpoint) bool {
 		here, elsewhere = here || !near, elsewhere || near && !own && !l.Addr().IsLoopback() && !l.Addr().IsLinkLocalUnicast()
 	}
 	return here && elsewhere
+}
+
+func haveOwnPorts(readers []discovery.Endpoint) bool {
+	owners := map[netip.AddrPort]rtps.Prefix{}
+	for i := range readers {
+		for _, l := range readers[i].Unicast {
+			if owner, ok := owners[l]; ok && owner != readers[i].GUID.Prefix {
+				return false
+			}
+			owners[l] = readers[i].GUID.Prefix
+		}
+	}
+	return len(owners) > 0
 }
 
 // findLimit keeps one message size for all of a writer's streams, because a
