@@ -2,6 +2,7 @@ package netnstests
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -110,5 +111,23 @@ func TestAutoWithNoSignalKeepsOnlyItsCeiling(t *testing.T) {
 			return rateToBase(n, shaperd) == status.Rate{BitsPerSecond: 5e6, Source: "none"} &&
 				shaperd.Topic(autoCamera).Drops.Superseded > 5
 		})
+	})
+}
+
+func TestAutoFollowsAModemForAGroup(t *testing.T) {
+	lab.EachStack(t, func(_ *testing.T, n *lab.Network, stack lab.Stack) {
+		shaperd := n.Robot.Shaperd()
+		reader := lab.Node{Stack: stack, Sub: []lab.Topic{autoCamera, lab.Odometry}, Multicast: true}
+		pub, sub := n.Robot.Publisher(stack, autoCamera, lab.Odometry), n.Base.Peer(reader)
+		lab.Connect(pub, sub, n.AddHost("laptop").Peer(reader))
+		n.Base.SetLink(lab.Link{Rate: 8e6, Modem: true})
+		pub.Write(lab.Odometry, lab.Forever)
+		pub.Write(autoCamera, lab.Forever)
+		n.Eventually(autoPatience, "the group to be paced by its slow reader", func() bool {
+			return slices.ContainsFunc(shaperd.Status().Destinations, func(d status.Destination) bool {
+				return d.Address == "239.255.0.1" && d.Rate.BitsPerSecond > 4e6 && d.Rate.BitsPerSecond < 12e6
+			})
+		})
+		expectFlow(n, sub)
 	})
 }

@@ -97,7 +97,9 @@ func (l *Link) Tick(now time.Duration) (changed bool, next time.Duration) {
 	l.ticked, l.next = now, packet.Never
 	l.collect()
 	l.active = slices.DeleteFunc(l.active, func(p *Path) bool {
-		p.listed = now-p.used < activeFor
+		if p.listed = now-p.used < activeFor; !p.listed && p.member {
+			delete(l.paths, p.addr)
+		}
 		return !p.listed
 	})
 	for _, p := range l.active {

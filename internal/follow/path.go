@@ -16,6 +16,7 @@ type Path struct {
 	// estimator is nil until user data is sent.
 	estimator *shaper.Estimator
 	group     bool
+	member    bool  // followed only for a group's sake, and closed by the link
 	leader    *Path // the host that a group is paced by
 
 	listed bool          // in link.active
@@ -35,6 +36,10 @@ type traffic struct {
 
 // Path starts to follow a destination.
 func (l *Link) Path(_ time.Duration, addr netip.Addr) *Path {
+	if p := l.paths[addr.WithZone("")]; p != nil && p.member {
+		p.member = false
+		return p
+	}
 	p := &Path{link: l, addr: addr.WithZone(""), rate: l.options.Ceiling}
 	p.group = addr.IsMulticast() || addr == netip.AddrFrom4([4]byte{255, 255, 255, 255})
 	l.paths[p.addr] = p
@@ -56,6 +61,22 @@ func (p *Path) Close() {
 func (p *Path) Sent(now time.Duration, wireBytes int) {
 	p.use(now)
 	p.SentUrgent(wireBytes)
+}
+
+// Reaches tells a group of a host that reads it. The host is probed for as
+// long as the group is sent user data.
+func (p *Path) Reaches(host netip.Addr) {
+	const mostPaths = 256
+	l := p.link
+	q := l.paths[host.WithZone("")]
+	if q == nil {
+		if !host.IsValid() || host.IsMulticast() || len(l.active) >= mostPaths {
+			return
+		}
+		q = l.Path(p.used, host)
+		q.member = true
+	}
+	q.use(max(q.used, p.used))
 }
 
 // SentUrgent counts a packet that is no reason to probe, such as discovery.

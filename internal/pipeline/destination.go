@@ -54,7 +54,6 @@ func (p *Pipeline) destination(now time.Duration, addr netip.Addr) *destination 
 
 func (p *Pipeline) configureDestination(now time.Duration, d *destination) {
 	d.rule = p.settings.Config.Destination(d.addr)
-	d.rule.Rate = lowerRate(d.rule.Rate, d.readers.rate)
 	d.mtu = 65535
 	for _, mtu := range [...]int{p.link.MTU, d.pathMTU, p.settings.Interface.MTU, d.rule.MTU} {
 		if mtu > 0 {

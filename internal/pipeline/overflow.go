@@ -31,7 +31,7 @@ func (p *Pipeline) overflowed(now time.Duration, lost *delivery) {
 	}
 	r.rate = max(lowerRate(lowerRate(r.rate, p.bestRate(d)), fastestReaderRate), slowestReader)
 	r.rate, r.slowedAt = max(min(r.rate*4/5, firstReaderRate), slowestReader), now
-	p.configureDestination(now, d)
+	p.paceDestination(now, d)
 }
 
 // sentReliably counts a packet whose loss would be reported, and lets the rate
@@ -51,5 +51,5 @@ func (p *Pipeline) speedUp(now time.Duration, d *destination, percent int64) {
 	if r.rate += r.rate / 100 * percent; r.rate > fastestReaderRate {
 		r.rate = 0
 	}
-	p.configureDestination(now, d)
+	p.paceDestination(now, d)
 }

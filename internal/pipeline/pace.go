@@ -41,9 +41,9 @@ func (d *destination) unfollow() {
 	}
 }
 
-// paceDestination sets a destination to the lower of its rule's rate and its path's.
+// paceDestination sets a destination to the lowest of its rule's rate, its readers' and its path's.
 func (p *Pipeline) paceDestination(now time.Duration, d *destination) {
-	rate := shaper.Rate{BitsPerSecond: d.rule.Rate, PacketsPerSecond: d.rule.PacketsPerSecond}
+	rate := shaper.Rate{BitsPerSecond: lowerRate(d.rule.Rate, d.readers.rate), PacketsPerSecond: d.rule.PacketsPerSecond}
 	if p.follow != nil {
 		if d.path == nil {
 			d.path = p.follow.Path(now, d.addr)
@@ -76,6 +76,7 @@ func (p *Pipeline) pace(now time.Duration) time.Duration {
 			p.paceDestination(now, d)
 			if d.path.WantsRoundTrips() {
 				d.solicitAnswers()
+				d.nameMembers()
 			}
 		}
 	}
@@ -87,6 +88,20 @@ func (p *Pipeline) pace(now time.Duration) time.Duration {
 func (d *destination) solicitAnswers() {
 	for _, s := range d.streams {
 		s.solicit = s.solicit || s.hasBeat && !s.options.Urgent
+	}
+}
+
+// nameMembers tells a group's path of the hosts that read it.
+func (d *destination) nameMembers() {
+	if !d.addr.IsMulticast() {
+		return
+	}
+	for _, s := range d.streams {
+		for i := range s.writer.matched {
+			if e := &s.writer.matched[i]; s.reaches(e.GUID.Prefix, e.Unicast, e.Addr) {
+				d.path.Reaches(e.Addr)
+			}
+		}
 	}
 }
 
@@ -131,6 +146,9 @@ func (p *Pipeline) linkRate() status.Rate {
 }
 
 func (p *Pipeline) destinationRate(d *destination) status.Rate {
+	if rate := d.readers.rate; rate != 0 && rate == p.bestRate(d) && rate != p.settings.Interface.Rate {
+		return status.Rate{BitsPerSecond: float64(rate), Source: "reader"}
+	}
 	if d.path != nil && (d.rule.Rate == 0 || d.rate.BitsPerSecond < d.rule.Rate) {
 		return d.path.Status()
 	}

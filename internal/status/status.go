@@ -77,7 +77,7 @@ type Link struct {
 type Rate struct {
 	BitsPerSecond float64 `json:"bits_per_second"` // 0: not throttled
 	// Source is "fixed", "none" (no signal, so not throttled), "backpressure",
-	// "acknack" or "probe".
+	// "acknack", "probe" or "reader" (a reader's socket overflowed).
 	Source string `json:"source"`
 	// DelaySeconds is the queueing delay measured beyond the daemon.
 	DelaySeconds float64 `json:"delay_seconds"`
