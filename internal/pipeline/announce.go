@@ -29,9 +29,11 @@ type announcements struct {
 	progressed bool  // a sample has left since the last heartbeat
 	solicit    bool  // a sample in pieces, or a repair, has: ask what is missing
 	awaiting   int64 // the highest such
-	askedAt    time.Duration
-	retryAt    time.Duration // when to ask again; 0 if not
-	retries    int
+	// assured is set after a repair so redundant that the next heartbeat has nothing to find.
+	assured bool
+	askedAt time.Duration
+	retryAt time.Duration // when to ask again; 0 if not
+	retries int
 
 	// A heartbeat whose answer is being timed: the first to speak of timedSeq.
 	timedSeq int64
@@ -61,7 +63,7 @@ func (p *Pipeline) announce(now time.Duration, s *stream, open *fragment.Packer)
 	a := announcer{now: now, stream: s, open: open, lowestQueued: s.lowestQueued()}
 	repairing := s.repairs.len() > 0
 	solicit := s.solicit && !repairing
-	a.twice = solicit && s.dest.loss.lossy()
+	a.twice = !repairing && s.acked() <= s.awaiting && s.dest.loss.lossy()
 	interim := solicit || now-s.beatAt >= stallEvery || s.progressed && !repairing && now-s.beatAt >= progressEvery
 	p.announceGaps(&a, false)
 
@@ -70,7 +72,10 @@ func (p *Pipeline) announce(now time.Duration, s *stream, open *fragment.Packer)
 		h := s.held[i]
 		switch {
 		case h.Last < a.lowestQueued && !repairing:
-			s.held = append(s.held[:i], s.held[i+1:]...)
+			if s.held = append(s.held[:i], s.held[i+1:]...); s.assured && !h.Liveliness {
+				s.assured = false
+				continue
+			}
 		case h.Liveliness || s.beatAt == longAgo || interim && s.spareCount():
 			s.held[i].Liveliness = false
 			i++
@@ -127,6 +132,9 @@ func (p *Pipeline) sayHeartbeat(a *announcer, dest rtps.Prefix, h rtps.Heartbeat
 	p.announceGaps(a, true)
 	s.clamp(a.now, &h, a.lowestQueued)
 	h.Count = count
+	if a.twice && h.Reader == 0 && len(s.readers) == 1 && !s.silent && !s.route.Dst.Addr().IsMulticast() {
+		dest, h.Reader = s.readers[0].guid.Prefix, s.readers[0].guid.Entity // as in ask
+	}
 	if p.say(a, dest, &h, nil); a.twice {
 		p.start(a.now, &p.announced, s.dest, &s.lane, s.limit)
 		a.open = nil

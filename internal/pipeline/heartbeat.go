@@ -91,6 +91,15 @@ func (s *stream) spareCount() bool {
 	return s.hasBeat && !s.writer.countsLost && int(s.writer.count-s.lastCount()) > len(s.held)
 }
 
+// savesCount reports whether the heartbeat that follows this repair is better
+// kept for when a NACK is lost. Cyclone DDS sends none to spare, and will send
+// another within 100 ms.
+func (s *stream) savesCount(d *delivery) bool {
+	const enough = 3
+	return s.writer.header.Vendor == rtps.VendorCyclone && d.round > 1 && d.copies > 1 && d.todo.Len() == 0 &&
+		d.sample.fixed && d.sample.seq == s.highest && s.empty() && s.writer.count-s.lastCount() <= enough
+}
+
 // takeCount returns the next count or, with none left, the writer's last again.
 func (s *stream) takeCount() int32 {
 	w, count := s.writer, s.lastCount()+1

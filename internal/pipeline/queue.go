@@ -143,16 +143,18 @@ func (p *Pipeline) rest(now time.Duration, s *stream, d *delivery) {
 		s.queue.remove(0)
 		s.left(sm.seq)
 	}
-	if !s.bestEffort && (sm.fixed || d.round > 0) {
+	if s.assured = s.savesCount(d); !s.assured && !s.bestEffort && (sm.fixed || d.round > 0) {
 		s.solicit, s.awaiting, s.retries = true, max(s.awaiting, sm.seq), 0
 	}
-	d.finished, d.copied = now, 0
+	if d.finished, d.copied = now, 0; s.assured {
+		s.retryAt = 0
+	}
 	p.deactivate(now, d, sm.fixed && w.mayRepair())
 }
 
 // left notes that a sample has been sent as far as it is held.
 func (s *stream) left(seq int64) {
-	if s.ended, s.progressed = seq, true; rises(&s.highest, seq) {
+	if s.ended, s.progressed, s.assured = seq, true, false; rises(&s.highest, seq) {
 		s.meters.sentSample(rises(&s.writer.sent, seq))
 	}
 	s.gapsDue = s.gapsDue || s.owed.Overlaps(0, seq)
