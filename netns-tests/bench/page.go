@@ -91,6 +91,8 @@ Real DDS nodes publish from one network namespace to another, across a bridge th
 buffer) and loses frames at random. Offloads and shared memory are off. Beside the images runs 200-byte reliable
 odometry at 50 Hz. Age runs from ` + "`write()`" + ` to the reader's callback, and the images and odometry are checked byte
 for byte. Each figure is from one run; "-" means that there was nothing to measure, such as the age of no images.
+The daemon's CPU includes the bridge and the subscriber's kernel, which run in its sends. On a virtual machine, rate
+errors and the last image or two vary with how late the host wakes it.
 
 | Mode | Between the publisher and the link |
 |---|---|

@@ -26,7 +26,7 @@ var modeTitles = map[mode]string{
 	stock: "Stock", tbf: "tc tbf", tuned: "Tuned", fixed: "shaperd", auto: "shaperd, auto", noGate: "shaperd, gate off",
 }
 
-var stackTitles = map[lab.Stack]string{lab.Cyclone: "Cyclone DDS", lab.FastDDS: "Fast DDS"}
+var stackTitles = map[lab.Stack]string{lab.Cyclone: "Cyclone DDS", lab.FastDDS: "Fast DDS", noStack: "Made-up RTPS"}
 
 type scenario struct {
 	name, about string
@@ -38,7 +38,7 @@ type scenario struct {
 	targets     []target
 }
 
-var scenarios = slices.Concat(radioScenarios(), followScenarios(), costScenarios(), wireScenarios())
+var scenarios = slices.Concat(radioScenarios(), followScenarios(), costScenarios(), wireScenarios(), []*scenario{scaleScenario()})
 
 type cell struct {
 	scenario *scenario
@@ -77,6 +77,8 @@ const (
 	largestMessage figure = "largest message, bytes"
 	linkShare      figure = "offered bytes on the link, %"
 	kernelShare    figure = "offered bytes ended in the kernel, %"
+	costOfFew      figure = "daemon CPU a packet, 200 writers to 10 hosts, µs"
+	costOfMany     figure = "daemon CPU a packet, 2,000 writers to 100 hosts, µs"
 	daemonCPU      figure = "daemon CPU, % of a core"
 	daemonRSS      figure = "daemon peak RSS, MiB"
 )
@@ -85,7 +87,7 @@ const (
 var figures = []figure{
 	images, imageAge50, imageAge99, odometryShare, odometryAge99, cameraHz, longestWrite, overhead, fragments,
 	fallRecovery, riseRecovery, tcpRate, goodput, cpuPerByte, ping50, ping99, rateError, burst, burst99,
-	packetsFirst, packetsSecond, largestMessage, linkShare, kernelShare, daemonCPU, daemonRSS,
+	packetsFirst, packetsSecond, largestMessage, linkShare, kernelShare, costOfFew, costOfMany, daemonCPU, daemonRSS,
 }
 
 func milliseconds(d time.Duration) float64 { return d.Seconds() * 1e3 }
