@@ -87,9 +87,9 @@ topics: [{match: /latest, keep_latest: 1}, {match: /young, max_age: 10ms}, {matc
 
 func TestKeepLatestKeepsEachInstance(t *testing.T) {
 	lab.EachStack(t, func(t *testing.T, n *lab.Network, stack lab.Stack) {
-		tracks := lab.Topic{Name: "rt/tracks", Size: 200, Hz: 200, Reliable: true, KeepAll: true, Keys: 3}
+		tracks := lab.Topic{Name: "rt/tracks", Size: 200, Hz: 200, Reliable: true, KeepAll: true, Keys: 3, Related: stack == lab.FastDDS}
 		shaperd := n.Robot.ShaperdConfig("interfaces: [{name: eth0}]")
-		// Cyclone DDS shows the key only if it is told to.
+		// Each stack shows the key only if it is told to.
 		pub := n.Robot.Peer(lab.Node{Stack: stack, Pub: []lab.Topic{tracks}, CycloneXML: "<Internal><GenerateKeyhash>true</GenerateKeyhash></Internal>"})
 		sub := n.Base.Subscriber(stack, tracks)
 		lab.Connect(pub, sub)

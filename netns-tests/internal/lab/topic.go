@@ -52,6 +52,7 @@ type Topic struct {
 	Keys int
 	// Related makes a Fast DDS writer send a related_sample_identity as inline
 	// QoS, as a ROS client does. It arrives as Sample.Related, equal to Seq.
+	// With Keys, it also makes a Fast DDS reader ask for the key hash.
 	Related bool
 	// ReplyOn makes a reader answer each sample on this topic of its node,
 	// with the request's Seq and Related.

@@ -151,7 +151,7 @@ void stack_add(topic *t) {
     t->endpoint = publisher->create_datawriter(named, qos, new Listener(t));
   } else {
     auto qos = endpoint_qos<DataReaderQos>(t);
-    qos.expects_inline_qos(t->keys > 0); // or the writer would not show the key
+    qos.expects_inline_qos(t->keys && t->related); // or the writer would not show the key
     qos.endpoint().multicast_locator_list = reader_groups;
     t->endpoint = subscriber->create_datareader(named, qos, new Listener(t));
   }
