@@ -4,7 +4,7 @@
 // allows, and then tidies the streams that it touched:
 //
 //	outbound.go  sorts each datagram into discovery, opaque and user traffic
-//	admit.go     asks the poll table about each new sample, and sets the gate
+//	admit.go     asks the poll table about each new sample; filter.go sets the gate
 //	enqueue.go   gathers a sample's bytes, and queues it on a stream
 //	express.go   or sends a small one at once, if nothing is in its way
 //	plan.go      chooses the size that a sample is cut to, once and for all
