@@ -122,3 +122,19 @@ func TestCleanStopLosesNothingAndLeavesNothing(t *testing.T) {
 		expectAllWritten(pub, sub, keepAllImages)
 	})
 }
+
+// Before shaperd starts, only the short last fragment of each sample gets through.
+func TestStartFreesAStreamThatIPFragmentsHadStalled(t *testing.T) {
+	n := lab.Test(t)
+	n.SetMTU(1280)
+	topic := lab.Topic{Name: "rt/scan", Size: 13_700, Hz: 20, Reliable: true, KeepAll: true}
+	pub, sub := n.Robot.Publisher(lab.Cyclone, topic), n.Base.Subscriber(lab.Cyclone, topic)
+	lab.Connect(pub, sub)
+	n.Base.SetLink(lab.Link{DropFragments: true})
+	pub.Write(topic, 20)
+	if got := sub.Settle(topic, quiet); len(got) > 0 {
+		t.Fatalf("received %v with no shaperd", got)
+	}
+	n.Robot.Shaperd("--rate", "47.5mbit")
+	sub.Expect(topic, 20, patience)
+}
