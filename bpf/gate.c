@@ -9,6 +9,7 @@
 // Whatever is in doubt passes, and the daemon applies the same rule.
 
 #include "gate_rtps.h"
+#include "ring.h"
 
 char __license[] SEC("license") = "Dual MIT/GPL";
 
@@ -80,8 +81,8 @@ static __always_inline int later_packet(struct __sk_buff *skb, const struct pack
 	return p->offset < t.hole_end && ends_in_trailer(skb, p, t.hole_end - p->offset, t.writer, t.vendor) ? 0 : KEEP;
 }
 
-SEC("socket")
-int poll_gate(struct __sk_buff *skb)
+// Returns how many bytes of the frame pass.
+static __always_inline __u32 judge(struct __sk_buff *skb)
 {
 	struct packet p = {};
 	if (skb->gso_size || !parse_ip(skb, &p)) // GSO is many datagrams in one packet
@@ -99,4 +100,11 @@ int poll_gate(struct __sk_buff *skb)
 		d->bytes += skb->len - kept;
 	}
 	return keep == DROP ? 0 : kept;
+}
+
+SEC("socket")
+int poll_gate(struct __sk_buff *skb)
+{
+	__u32 kept = judge(skb);
+	return to_ring ? ring_deliver(skb, kept) : kept;
 }

@@ -21,6 +21,8 @@ type GateOptions struct {
 	// UDP is for a UDP socket. That has one way in for all its destinations,
 	// so Shut and Open ignore theirs.
 	UDP bool
+	// Ring, if not nil, gets what passes. It is for a TUN.
+	Ring *Ring
 }
 
 // A Gate is a socket filter that keeps unpolled payload in the kernel. It
@@ -49,13 +51,14 @@ func LoadGate(opts GateOptions) (*Gate, error) {
 	if opts.UDP {
 		udp, opts.IPOffset = 1, 0
 	}
-	err = errors.Join(spec.Variables["ip_offset"].Set(uint32(opts.IPOffset)), spec.Variables["on_udp_socket"].Set(udp))
+	options, err := opts.Ring.share(spec)
+	err = errors.Join(err, spec.Variables["ip_offset"].Set(uint32(opts.IPOffset)), spec.Variables["on_udp_socket"].Set(udp))
 	if err != nil {
 		return nil, fmt.Errorf("configuring the poll gate: %w", err)
 	}
 	_ = rlimit.RemoveMemlock() // before Linux 5.11; if the limit matters, loading says so
 	g := &Gate{udp: opts.UDP, blocks: map[gateKey]gateBlock{}}
-	if err := spec.LoadAndAssign(&g.objects, nil); err != nil {
+	if err := spec.LoadAndAssign(&g.objects, options); err != nil {
 		return nil, fmt.Errorf("loading the poll gate: %w", err)
 	}
 	return g, nil

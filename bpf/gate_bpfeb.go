@@ -31,6 +31,13 @@ type gateKey struct {
 	Dest   [16]uint8
 }
 
+type gateRingState struct {
+	_        structs.HostLayout
+	Queued   uint32
+	Dequeued uint32
+	Asleep   uint32
+}
+
 type gateTrain struct {
 	_       structs.HostLayout
 	Expires uint64
@@ -53,13 +60,17 @@ type gateTrainKey struct {
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
-	gateMapGateArmed   = "gate_armed"
-	gateMapGateBlocks  = "gate_blocks"
-	gateMapGateDropped = "gate_dropped"
-	gateMapGateTrains  = "gate_trains"
-	gateProgPollGate   = "poll_gate"
-	gateVarIpOffset    = "ip_offset"
-	gateVarOnUdpSocket = "on_udp_socket"
+	gateMapGateArmed    = "gate_armed"
+	gateMapGateBlocks   = "gate_blocks"
+	gateMapGateDropped  = "gate_dropped"
+	gateMapGateTrains   = "gate_trains"
+	gateMapRingBypassed = "ring_bypassed"
+	gateMapRingFrames   = "ring_frames"
+	gateMapRingShared   = "ring_shared"
+	gateProgPollGate    = "poll_gate"
+	gateVarIpOffset     = "ip_offset"
+	gateVarOnUdpSocket  = "on_udp_socket"
+	gateVarToRing       = "to_ring"
 )
 
 // loadGate returns the embedded CollectionSpec for gate.
@@ -111,10 +122,13 @@ type gateProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type gateMapSpecs struct {
-	GateArmed   *ebpf.MapSpec `ebpf:"gate_armed"`
-	GateBlocks  *ebpf.MapSpec `ebpf:"gate_blocks"`
-	GateDropped *ebpf.MapSpec `ebpf:"gate_dropped"`
-	GateTrains  *ebpf.MapSpec `ebpf:"gate_trains"`
+	GateArmed    *ebpf.MapSpec `ebpf:"gate_armed"`
+	GateBlocks   *ebpf.MapSpec `ebpf:"gate_blocks"`
+	GateDropped  *ebpf.MapSpec `ebpf:"gate_dropped"`
+	GateTrains   *ebpf.MapSpec `ebpf:"gate_trains"`
+	RingBypassed *ebpf.MapSpec `ebpf:"ring_bypassed"`
+	RingFrames   *ebpf.MapSpec `ebpf:"ring_frames"`
+	RingShared   *ebpf.MapSpec `ebpf:"ring_shared"`
 }
 
 // gateVariableSpecs contains global variables before they are loaded into the kernel.
@@ -123,6 +137,7 @@ type gateMapSpecs struct {
 type gateVariableSpecs struct {
 	IpOffset    *ebpf.VariableSpec `ebpf:"ip_offset"`
 	OnUdpSocket *ebpf.VariableSpec `ebpf:"on_udp_socket"`
+	ToRing      *ebpf.VariableSpec `ebpf:"to_ring"`
 }
 
 // gateObjects contains all objects after they have been loaded into the kernel.
@@ -145,10 +160,13 @@ func (o *gateObjects) Close() error {
 //
 // It can be passed to loadGateObjects or ebpf.CollectionSpec.LoadAndAssign.
 type gateMaps struct {
-	GateArmed   *ebpf.Map `ebpf:"gate_armed"`
-	GateBlocks  *ebpf.Map `ebpf:"gate_blocks"`
-	GateDropped *ebpf.Map `ebpf:"gate_dropped"`
-	GateTrains  *ebpf.Map `ebpf:"gate_trains"`
+	GateArmed    *ebpf.Map `ebpf:"gate_armed"`
+	GateBlocks   *ebpf.Map `ebpf:"gate_blocks"`
+	GateDropped  *ebpf.Map `ebpf:"gate_dropped"`
+	GateTrains   *ebpf.Map `ebpf:"gate_trains"`
+	RingBypassed *ebpf.Map `ebpf:"ring_bypassed"`
+	RingFrames   *ebpf.Map `ebpf:"ring_frames"`
+	RingShared   *ebpf.Map `ebpf:"ring_shared"`
 }
 
 func (m *gateMaps) Close() error {
@@ -157,6 +175,9 @@ func (m *gateMaps) Close() error {
 		m.GateBlocks,
 		m.GateDropped,
 		m.GateTrains,
+		m.RingBypassed,
+		m.RingFrames,
+		m.RingShared,
 	)
 }
 
@@ -166,6 +187,7 @@ func (m *gateMaps) Close() error {
 type gateVariables struct {
 	IpOffset    *ebpf.Variable `ebpf:"ip_offset"`
 	OnUdpSocket *ebpf.Variable `ebpf:"on_udp_socket"`
+	ToRing      *ebpf.Variable `ebpf:"to_ring"`
 }
 
 // gatePrograms contains all programs after they have been loaded into the kernel.

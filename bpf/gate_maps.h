@@ -8,6 +8,7 @@
 // Set by the loader.
 volatile const __u32 ip_offset;     // bytes before the IP header
 volatile const __u32 on_udp_socket; // packets start at the UDP header
+volatile const __u32 to_ring;       // what passes goes on by ring.h
 
 // Addresses are IPv6 or IPv4-mapped. On a UDP socket dest is zero.
 struct key {

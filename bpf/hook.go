@@ -1,6 +1,7 @@
 // Package bpf holds shaperd's kernel programs and loads them: the tc hooks that
-// divert and guard an interface's RTPS, and the poll gate. The compiled objects
-// are committed, so only "go generate" needs clang. Both need Linux 5.10.
+// divert and guard an interface's RTPS, the poll gate, and the ring that carries
+// frames to the daemon. The compiled objects are committed, so only "go generate"
+// needs clang. All need Linux 5.10.
 package bpf
 
 //go:generate go tool bpf2go hook hook.c -- -Wall -Werror -I/usr/include/x86_64-linux-gnu -I/usr/include/aarch64-linux-gnu

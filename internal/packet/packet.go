@@ -40,8 +40,8 @@ type Link struct {
 // A Port is a way in and out. Link, PathMTU and Wake may be called from any
 // goroutine; the rest belongs to the pipeline's.
 type Port interface {
-	// Read returns the next frame without waiting. The frame is valid until
-	// the next call.
+	// Read returns the next frame without waiting. The frame is read-only, and
+	// valid until the next call.
 	Read() (Frame, bool)
 	// Buffer returns empty space for one packet of up to 65,575 bytes, or nil
 	// if the batch is full and has to be flushed first.

@@ -47,6 +47,7 @@ type rig struct {
 	trains   *fragment.Reassembler
 	sent     []sent
 	packets  int
+	lent     []byte // the frame that was last read
 	discard  bool
 	version  uint64
 	known    map[rtps.GUID]discovery.Endpoint
@@ -140,12 +141,23 @@ func (r *rig) offer(to netip.AddrPort, payload []byte) {
 type rigPort rig
 
 func (r *rigPort) Read() (packet.Frame, bool) {
+	// A real port's frames are mapped read-only, and their memory is used again.
+	if r.read > 0 && !r.discard {
+		if !bytes.Equal(r.lent, r.frames[r.read-1].IP) {
+			r.Fatal("the pipeline wrote to a frame")
+		}
+		clear(r.lent)
+	}
 	if r.read == len(r.frames) {
 		r.frames, r.read = r.frames[:0], 0
 		return packet.Frame{}, false
 	}
-	r.read++
-	return r.frames[r.read-1], true
+	f := r.frames[r.read]
+	if r.read++; !r.discard {
+		r.lent = append(r.lent[:0], f.IP...)
+		f.IP = r.lent
+	}
+	return f, true
 }
 
 func (r *rigPort) Queue(ip []byte, _ packet.Hop) {

@@ -1,7 +1,6 @@
 package uplink
 
 import (
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"hash/crc32"
@@ -105,9 +104,8 @@ func (d *device) filter(program int) error {
 	return unix.IoctlSetPointerInt(d.fd, unix.TUNSETFILTEREBPF, program)
 }
 
-// read returns the next frame, or nil. It never blocks, so the scheduler need
-// not hear of it.
-func (d *device) read() []byte {
+// Dequeue implements bpf.Queue. It never blocks, so the scheduler need not hear of it.
+func (d *device) Dequeue() []byte {
 	n, _, errno := unix.RawSyscall(unix.SYS_READ, uintptr(d.fd), uintptr(unsafe.Pointer(&d.frame)), uintptr(len(d.frame)))
 	if errno != 0 || n == 0 {
 		return nil
@@ -115,7 +113,7 @@ func (d *device) read() []byte {
 	return d.frame[:n]
 }
 
-// dropped counts frames that met a full queue or the gate.
+// dropped counts frames that met a full queue or the gate, or went by the ring.
 func (d *device) dropped() uint64 {
 	link, err := d.nl.LinkByName(d.name)
 	if err != nil || link.Attrs().Statistics == nil {
@@ -125,15 +123,3 @@ func (d *device) dropped() uint64 {
 }
 
 func (d *device) close() { _ = unix.Close(d.fd) }
-
-// trimPadding removes what Ethernet adds to a short packet.
-func trimPadding(ip []byte) []byte {
-	switch {
-	case len(ip) < 20:
-		return ip
-	case ip[0]>>4 == 4:
-		return ip[:min(len(ip), int(binary.BigEndian.Uint16(ip[2:])))]
-	default:
-		return ip[:min(len(ip), 40+int(binary.BigEndian.Uint16(ip[4:])))]
-	}
-}

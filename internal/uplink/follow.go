@@ -69,9 +69,12 @@ func (p *Port) equipDevice() error {
 			return err
 		}
 		if p.gate != nil {
-			if err := p.device.filter(p.gate.FD()); err != nil {
-				return fmt.Errorf("attach the poll gate (kernel_gate: false does without): %w", err)
-			}
+			err = p.device.filter(p.gate.FD())
+		} else if p.ring != nil {
+			err = p.device.filter(p.ring.FD())
+		}
+		if err != nil {
+			return fmt.Errorf("attach the socket filter (kernel_gate: false with offload: false does without): %w", err)
 		}
 		p.hooks.SetDevice(index)
 		p.equipped = index

@@ -27,7 +27,7 @@ type Options struct {
 	Interface string
 	Hook      string // "tcx", "clsact", or "auto" or empty for the best there is
 	Gate      bool   // drop unpolled samples in the kernel
-	Offload   bool   // let the kernel segment runs of packets
+	Offload   bool   // let the kernel segment runs of packets, and read by a ring
 	// Observe copies outbound RTPS instead of diverting it. Nothing is sent,
 	// translated or guarded.
 	Observe bool
@@ -47,10 +47,11 @@ type Port struct {
 	device   *device
 	hooks    *bpf.Hooks
 	gate     *bpf.Gate // nil if off
+	ring     *bpf.Ring // nil if off
 	ledger   *ledger   // nil when observing
 	attacher *attacher
 	watch    *watcher
-	equipped int // index of the device that has the stamp and the gate
+	equipped int // index of the device that has the stamp and the filter
 	way      atomic.Pointer[way]
 
 	lease     time.Duration // when it runs out; 0 before the first
@@ -115,8 +116,13 @@ func (p *Port) open() (err error) {
 		return explainBPF(err)
 	}
 	p.attacher = &attacher{nl: p.nl, hooks: p.hooks, hook: o.Hook, guard: !o.Observe, log: o.Log}
+	if o.Offload {
+		if p.ring, err = bpf.LoadRing(); err != nil {
+			o.Log.Warn("each packet will take a system call to read", "interface", o.Interface, "error", err)
+		}
+	}
 	if o.Gate && !o.Observe {
-		if p.gate, err = bpf.LoadGate(bpf.GateOptions{IPOffset: bpf.StampSize}); err != nil {
+		if p.gate, err = bpf.LoadGate(bpf.GateOptions{IPOffset: bpf.StampSize, Ring: p.ring}); err != nil {
 			o.Log.Warn("unpolled samples will be dropped in userspace", "interface", o.Interface, "error", err)
 		}
 	}
@@ -130,23 +136,6 @@ func (p *Port) open() (err error) {
 		p.enableRuns(p.equipped)
 	}
 	return nil
-}
-
-// Read implements packet.Port.
-func (p *Port) Read() (packet.Frame, bool) {
-	for {
-		frame := p.device.read()
-		if frame == nil {
-			return packet.Frame{}, false
-		}
-		ip, label := p.hooks.Unwrap(frame)
-		if label == nil {
-			p.lost++
-			continue
-		}
-		hop := packet.Hop{Peer: label.Peer, Local: label.Local, Mark: label.Mark, Priority: label.Priority}
-		return packet.Frame{IP: trimPadding(ip), Hop: hop, Inbound: label.Inbound}, true
-	}
 }
 
 // Ledger implements packet.Port.
@@ -168,9 +157,12 @@ func (p *Port) Gate() packet.Gate {
 // Stats implements packet.Port.
 func (p *Port) Stats() packet.Stats {
 	s := packet.Stats{SendErrors: p.refused, GuardDrops: p.hooks.GuardDrops()}
-	// The device counts the gate's drops among its own. Reading it first keeps
-	// the difference from ever being too high.
+	// The device counts what its filter took among its own drops. Reading it
+	// first keeps the difference from ever being too high.
 	dropped := p.device.dropped()
+	if p.ring != nil {
+		dropped -= min(dropped, p.ring.Bypassed())
+	}
 	if p.gate != nil {
 		s.GatePackets, s.GateBytes = p.gate.Dropped()
 	}
@@ -204,6 +196,9 @@ func (p *Port) free(keepLedger bool) (err error) {
 	}
 	if p.gate != nil {
 		err = errors.Join(err, p.gate.Close())
+	}
+	if p.ring != nil {
+		err = errors.Join(err, p.ring.Close())
 	}
 	if p.waiter != nil {
 		_ = p.waiter.Close()

@@ -10,6 +10,12 @@ import (
 
 // Wait implements packet.Port.
 func (p *Port) Wait(deadline time.Duration) {
+	if p.ring != nil {
+		if !p.ring.Sleep() {
+			return
+		}
+		defer p.ring.Awake()
+	}
 	p.waiter.Watch(p.device.fd, unix.POLLIN)
 	if p.blockedOn >= 0 {
 		p.waiter.Watch(p.blockedOn, unix.POLLOUT)
