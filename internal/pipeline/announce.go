@@ -12,7 +12,14 @@ import (
 const (
 	progressEvery = 5 * time.Millisecond
 	stallEvery    = 100 * time.Millisecond
-	maxRetries    = 4
+)
+
+// An unanswered heartbeat is repeated after twice the usual time for an answer
+// and some slack, and then at doubling intervals.
+const (
+	lossySlack = 4 * time.Millisecond
+	cleanSlack = 50 * time.Millisecond // here the reader is more likely just slow
+	maxRetries = 4
 )
 
 // announcements are the heartbeats and GAPs that a stream has yet to send.
@@ -113,13 +120,16 @@ func (p *Pipeline) ask(a *announcer) {
 	}
 }
 
-// expectAnswer arranges to ask again, if the link may have lost the question.
+// expectAnswer arranges to ask again, in case the question is lost.
 func (p *Pipeline) expectAnswer(now time.Duration, s *stream) {
-	const slack = 4 * time.Millisecond
+	slack := cleanSlack
+	if p.draining || s.dest.loss.lossy() {
+		slack = lossySlack
+	}
 	if s.retries == 0 {
 		s.askedAt = now
 	}
-	if p.draining || s.dest.loss.lossy() && s.retries < maxRetries {
+	if p.draining || s.retries < maxRetries {
 		s.retryAt = now + (2*s.dest.answerTime+slack)<<min(s.retries, maxRetries)
 		s.retries++
 	}

@@ -192,3 +192,35 @@ func TestRedundancyFollowsMulticastLossToo(t *testing.T) {
 		t.Errorf("%d repairs for %d lost; loss %v", len(got), len(missing), r.destinations[base.Addr()].loss.share())
 	}
 }
+
+// A link looks clean until a reader reports a loss, and it reports none if the
+// heartbeat was lost as well.
+func TestAnUnansweredHeartbeatIsRepeatedOnACleanLink(t *testing.T) {
+	for acked, want := range map[bool]int{true: 0, false: maxRetries} {
+		r := newRig(t, fast)
+		r.subscriber(base, true)
+		w := r.source("rt/a", true)
+		w.beat(1, 0)
+		r.run(time.Millisecond)
+		w.ack(base, 1)
+		w.write(1, 300_000)
+		for range 10 {
+			w.beat(1, 1)
+		}
+		if first := r.run(cleanSlack).beats(); len(first) != 1 {
+			t.Fatalf("%d heartbeats before an answer was due", len(first))
+		}
+		if acked {
+			w.ack(base, 2)
+		}
+		out := r.run(2 * time.Second)
+		if len(out.beats()) != want || len(out.data()) > 0 {
+			t.Errorf("acknowledged %t: %d more heartbeats, want %d; %d fragments", acked, len(out.beats()), want, len(out.data()))
+		}
+		for _, h := range out.beats() {
+			if h.Last != 1 || h.Final || h.Count > w.count {
+				t.Errorf("%+v, with the writer at count %d", h, w.count)
+			}
+		}
+	}
+}
