@@ -88,8 +88,8 @@ const (
 func (b *gateBench) send(packets [][]byte, dest netip.Addr, message []byte) (gateOutcome, error) {
 	var got fragment.Datagram
 	arrived, complete, r := false, false, fragment.NewReassembler(1)
-	for _, p := range packets {
-		if kept := b.run(p); len(kept) > 0 {
+	for _, kept := range b.runTrain(packets) {
+		if len(kept) > 0 {
 			var err error
 			if got, complete, err = r.Add(time.Second, kept); err != nil {
 				return 0, err
@@ -108,6 +108,22 @@ func (b *gateBench) send(packets [][]byte, dest netip.Addr, message []byte) (gat
 		return 0, errors.New("the datagram changed, with no hole to show for it")
 	}
 	return gatePassed, nil
+}
+
+// runTrain returns what the gate keeps of each packet. The gate forgets a train
+// after 100 ms, so one during which the test was held up is sent again.
+func (b *gateBench) runTrain(packets [][]byte) (kept [][]byte) {
+	for range 10 {
+		start := time.Now()
+		kept = kept[:0]
+		for _, p := range packets {
+			kept = append(kept, b.run(p))
+		}
+		if time.Since(start) < 100*time.Millisecond {
+			break
+		}
+	}
+	return kept
 }
 
 func (b *gateBench) mayDrop(message []byte, dest netip.Addr) error {
