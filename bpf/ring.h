@@ -47,8 +47,10 @@ static __always_inline int ring_put(struct __sk_buff *skb, __u64 length, const _
 	if (!record)
 		return 0;
 	*record = length;
-	asm volatile("" : "+r"(length)); // the verifier must see the bounds on this very register
-	if (length < 1 || length > room || bpf_skb_load_bytes(skb, 0, record + 1, length)) {
+	// An older verifier does not learn from a comparison with zero that the length is above it.
+	__u64 last = length - 1;
+	asm volatile("" : "+r"(last));
+	if (last >= room || bpf_skb_load_bytes(skb, 0, record + 1, last + 1)) {
 		bpf_ringbuf_discard(record, BPF_RB_NO_WAKEUP);
 		return 0;
 	}

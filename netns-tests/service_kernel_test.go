@@ -2,6 +2,7 @@ package netnstests
 
 import (
 	"fmt"
+	"strings"
 	"testing"
 
 	"github.com/shaperd/shaperd/netns-tests/internal/lab"
@@ -20,6 +21,10 @@ func TestWhatAnOldKernelMustDo(t *testing.T) {
 	}
 	before := hostState(n.Robot)
 	shaperd := serviceDaemon(t, n, "interfaces: [{name: eth0, rate: 8mbit, mtu: 1280}]")
+	if major*1000+minor < 5011 { // BPF memory counts as locked
+		limit := strings.ReplaceAll(unitSetting(t, "LimitMEMLOCK")[0], "infinity", "unlimited")
+		shaperd.Wrapper = append([]string{"prlimit", "--memlock=" + limit}, shaperd.Wrapper...)
+	}
 	shaperd.Start()
 	if l := shaperd.Status().Links[0]; l.Hook != hook || l.Gate != "kernel" {
 		t.Fatalf("want the %s hook and the gate in the kernel: %+v", hook, l)
@@ -35,13 +40,22 @@ func TestWhatAnOldKernelMustDo(t *testing.T) {
 			return len(got) > 0 && got[len(got)-1].Seq > written+3
 		})
 	}
-	n.Base.SetLink(lab.Link{Loss: 0.05, DropFragments: true})
+	// lab.Link needs the egress hook of Linux 5.16, so the base itself loses packets.
+	n.Base.Sh(`nft -f - <<'END'
+table netdev loss {
+	chain in {
+		type filter hook ingress device eth0 priority 0
+		ip frag-off & 0x3fff != 0 drop
+		meta protocol ip numgen random mod 100 < 5 drop
+	}
+}
+END`)
 	expectNewer("over a link that drops fragments")
 	if shaperd.Topic(images).RepairPackets == 0 {
 		t.Error("nothing was repaired")
 	}
 
-	n.Base.SetLink(lab.Link{})
+	n.Base.Sh("nft delete table netdev loss")
 	shaperd.CLI("poll", "set", images.Name, "0")
 	n.Eventually(patience, "the gate to drop images", func() bool { return shaperd.Status().Kernel.DroppedBytes > 3*uint64(images.Size) })
 	shaperd.CLI("poll", "restore", images.Name)

@@ -159,7 +159,7 @@ func TestOverflowLosesTheNewestAndCountsThem(t *testing.T) {
 
 func TestWaitEndsForAFrameThatCameBeforeIt(t *testing.T) {
 	onEachFilter(t, func(r *rig) {
-		r.frames(0)
+		r.port.Wait(packet.Now()) // uses up the wake from opening
 		r.send(r.robot, base4, numbered(0, 0, 8))
 		deadline := packet.Now() + patience
 		if r.port.Wait(deadline); packet.Now() >= deadline {
