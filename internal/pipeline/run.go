@@ -17,6 +17,13 @@ const (
 	ackBound   = 4 * time.Second
 )
 
+// After a turn that read burstFrames, more are likely on their way. They gather
+// for gatherTime, so that their sender does not wake the pipeline for each.
+const (
+	burstFrames = 4
+	gatherTime  = 100 * time.Microsecond
+)
+
 // ErrStopped is returned by Do once Run has returned.
 var ErrStopped = errors.New("the pipeline has stopped")
 
@@ -49,6 +56,8 @@ func (p *Pipeline) step(limit time.Duration) {
 	case next <= now:
 	case p.pacing && next-now <= soon:
 		p.Port.Nap(next)
+	case p.taken >= burstFrames:
+		p.Port.Nap(min(next, now+gatherTime))
 	default:
 		p.Port.Wait(next)
 	}
