@@ -16,12 +16,14 @@ import (
 // openRate is a shaper's setting on the open link: more than a veth carries.
 const openRate = 10e9
 
+const openMTU = 1500
+
 var cycloneOnly = []lab.Stack{lab.Cyclone}
 
 // costScenarios measure what shaping costs the machine.
 func costScenarios() []*scenario {
 	open := func(name, about string, stacks []lab.Stack, measure func(*trial), targets ...target) *scenario {
-		return &scenario{name: name, about: "no limit; " + about, stacks: stacks, modes: []mode{stock, tbf, fixed, auto},
+		return &scenario{name: name, about: "no limit; " + about, stacks: stacks, modes: []mode{stock, tbf, tuned, fixed, auto},
 			duration: 4 * time.Second, alone: true, measure: measure, targets: targets}
 	}
 	cheapAuto := atLeast(auto, goodput, 0.9).times(goodput, fixed)
@@ -56,7 +58,7 @@ func paced(t *trial) {
 func peerThroughput(t *trial) {
 	topic := lab.Topic{Name: "rt/cloud", Size: 1 << 20, Reliable: true, KeepAll: true, Depth: 8}
 	t.shape(openRate)
-	pub, sub := t.connect(0, 0, topic)
+	pub, sub := t.connect(0, openMTU, topic)
 	pub.Write(topic, lab.Forever)
 	t.throughput(sub, topic)
 }
@@ -112,6 +114,12 @@ var (
 func (t *trial) ddsperf(host *lab.Host, args ...string) *lab.Process {
 	cmd := exec.Command("ddsperf", args...)
 	cmd.Env = []string{} // the user's DDS settings stay out
+	if t.mode == tuned {
+		const fragmentOverhead = 128 // as in the Cyclone peer
+		size := lab.Node{}.Tuned(0, openMTU).MaxMessage
+		cmd.Env = []string{fmt.Sprintf("CYCLONEDDS_URI=<General><MaxMessageSize>%[1]dB</MaxMessageSize>"+
+			"<MaxRexmitMessageSize>%[1]dB</MaxRexmitMessageSize><FragmentSize>%[2]dB</FragmentSize></General>", size, size-fragmentOverhead)}
+	}
 	return host.Start(cmd)
 }
 

@@ -92,13 +92,13 @@ buffer) and loses frames at random. Offloads and shared memory are off. Beside t
 odometry at 50 Hz. Age runs from ` + "`write()`" + ` to the reader's callback, and the images and odometry are checked byte
 for byte. Each figure is from one run; "-" means that there was nothing to measure, such as the age of no images.
 The daemon's CPU includes the bridge and the subscriber's kernel, which run in its sends. On a virtual machine, rate
-errors and the last image or two vary with how late the host wakes it.
+errors and the last image or two vary with how late the host wakes it, and CPU and goodput with the host's other load.
 
 | Mode | Between the publisher and the link |
 |---|---|
 | Stock | Nothing; the vendor's defaults. |
 | tc tbf | A tbf qdisc on the robot at 95% of the link, with 50 ms of buffer. |
-| Tuned | The vendor's settings: messages under the MTU, and for Fast DDS's images a round-robin flow controller at 85% of the link with a 10 ms period. |
+| Tuned | The vendor's settings: messages under the MTU, and for Fast DDS's images a round-robin flow controller at 85% of the link with a 10 ms period. In the open scenarios, the message size alone: it shows what packets under the MTU cost a subscriber. |
 | shaperd | ` + "`--interface`, and `--rate`" + ` at 95% of the link. In the open scenarios, it and tbf are set to 10 Gbit/s. |
 | shaperd, auto | ` + "`--interface`" + ` alone, measured after 3 s of traffic. |
 
