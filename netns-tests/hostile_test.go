@@ -3,7 +3,6 @@ package netnstests
 import (
 	"fmt"
 	"net/netip"
-	"strconv"
 	"strings"
 	"testing"
 	"time"
@@ -14,13 +13,7 @@ import (
 	"github.com/shaperd/shaperd/rtps"
 )
 
-// framesRead returns how many frames the daemon has taken from its private device.
-func framesRead(t *testing.T, h *lab.Host) int {
-	t.Helper()
-	count, err := strconv.Atoi(strings.TrimSpace(h.Run("cat", "/sys/class/net/shp-eth0/statistics/tx_packets")))
-	must(t, err)
-	return count
-}
+func framesRead(shaperd *lab.Daemon) int { return int(shaperd.Status().Links[0].ReadPackets) }
 
 func TestAMillionBadPackets(t *testing.T) {
 	const (
@@ -64,7 +57,7 @@ func TestAMillionBadPackets(t *testing.T) {
 	expectAllWritten(tickPub, tickSub, ticks)
 	expectAllWritten(scanPub, scanSub, scans)
 
-	drops, read := shaperd.Status().Links[0].Drops, framesRead(t, n.Robot)
+	drops, read := shaperd.Status().Links[0].Drops, framesRead(shaperd)
 	_, peak := shaperd.RSS()
 	t.Logf("the daemon read %d frames in %v of CPU, peaked at %d MiB and dropped %+v", read, shaperd.CPU(), peak>>20, drops)
 	if read < packets/2 {
@@ -101,7 +94,7 @@ func newLimitRig(t *testing.T) *limitRig {
 func (r *limitRig) feed(count int, send func(*limitRig, int)) status.Status {
 	for i := range count {
 		if send(r, i); i%8000 == 7999 || i == count-1 {
-			r.n.Eventually(patience, "the daemon to read", func() bool { return framesRead(r.t, r.n.Robot) >= r.out.sent+r.in.sent })
+			r.n.Eventually(patience, "the daemon to read", func() bool { return framesRead(r.Daemon) >= r.out.sent+r.in.sent })
 		}
 	}
 	return r.Status()

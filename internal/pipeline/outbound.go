@@ -20,6 +20,7 @@ func (p *Pipeline) receive(now time.Duration) bool {
 		if !ok {
 			return false
 		}
+		p.readCount++
 		trains := p.outbound
 		if f.Inbound {
 			trains = p.inbound

@@ -114,6 +114,7 @@ type Pipeline struct {
 
 	meter       meter
 	opaqueCount uint64
+	readCount   uint64
 	pollVersion uint64
 	started     time.Duration // or when diverting resumed after a lapse
 	renewed     time.Duration

@@ -81,7 +81,7 @@ func (p *Pipeline) reportLink(r *Report) {
 	r.Link = status.Link{
 		Name: p.settings.Interface.Name, Kind: "interface", Up: p.link.Up, Hook: p.link.Hook, Gate: "kernel",
 		MTU: min(cmp.Or(p.settings.Interface.MTU, p.link.MTU), p.link.MTU), Rate: p.linkRate(),
-		Opaque: p.opaqueCount, Traffic: p.meter.Traffic,
+		Opaque: p.opaqueCount, ReadPackets: p.readCount, Traffic: p.meter.Traffic,
 	}
 	if p.settings.Relay {
 		r.Link.Kind = "relay"

@@ -70,6 +70,8 @@ type Link struct {
 	Rate Rate   `json:"rate"`
 	// Opaque counts datagrams that were shaped whole, unparsed.
 	Opaque uint64 `json:"opaque"`
+	// ReadPackets counts what the daemon took from the kernel, inbound copies included.
+	ReadPackets uint64 `json:"read_packets"`
 	Traffic
 }
 
