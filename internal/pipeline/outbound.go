@@ -11,9 +11,9 @@ import (
 
 // receive takes in what the port has, and reports whether it may have more.
 func (p *Pipeline) receive(now time.Duration) bool {
-	for p.taken = 0; p.taken < readsPerTurn; p.taken++ {
+	for n := range readsPerTurn {
 		// A burst of new streams or readers is slow, and the lease must not wait.
-		if p.taken%8 == 7 && p.Clock()-now > longestReceive {
+		if n%8 == 7 && p.Clock()-now > longestReceive {
 			break
 		}
 		f, ok := p.Port.Read()

@@ -120,7 +120,6 @@ type Pipeline struct {
 	renewed     time.Duration
 	swept       time.Duration
 	pacing      bool // the last turn sent, and left more for the scheduler to release
-	taken       int  // frames that the last turn read
 	unread      bool // the last turn left frames to read
 	draining    bool
 	released    bool

@@ -44,6 +44,7 @@ func (p *Pipeline) Run(ctx context.Context) (unfinished bool) {
 
 // step takes a turn, and waits for the next one, but not past limit.
 func (p *Pipeline) step(limit time.Duration) {
+	readBefore := p.readCount
 	next := p.turn()
 	for range len(p.requests) {
 		(<-p.requests)()
@@ -56,7 +57,7 @@ func (p *Pipeline) step(limit time.Duration) {
 	case next <= now:
 	case p.pacing && next-now <= soon:
 		p.Port.Nap(next)
-	case p.taken >= burstFrames:
+	case p.readCount-readBefore >= burstFrames:
 		p.Port.Nap(min(next, now+gatherTime))
 	default:
 		p.Port.Wait(next)
