@@ -226,7 +226,7 @@ func TestObserve(t *testing.T) {
 	})
 }
 
-func TestGateDropsAreNoOverflow(t *testing.T) {
+func TestGateAndOverflowAreCountedApart(t *testing.T) {
 	inRig(t, func(r *rig) {
 		p := r.open()
 		r.must(p.Gate().Shut(writer, base4, 2, packet.Never))
@@ -237,6 +237,15 @@ func TestGateDropsAreNoOverflow(t *testing.T) {
 		r.drain()
 		if s := p.Stats(); s.GatePackets < 7 || s.GateBytes < 11000 || s.ReadDrops != 0 {
 			r.Errorf("stats: %+v", s)
+		}
+		const burst = ringSlots + deviceQueue + 10
+		for range burst {
+			r.send(r.robot, base4, data(writer.Entity, 1, 8))
+		}
+		if lost := int(p.Stats().ReadDrops); lost < 10 || lost > 50 {
+			r.Errorf("%d frames lost", lost)
+		} else {
+			r.frames(burst - lost)
 		}
 	})
 }
