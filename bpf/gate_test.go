@@ -122,7 +122,7 @@ func TestGateCases(t *testing.T) {
 			if got, err := b.send(packets, dest, c.message); err != nil || got != c.want {
 				t.Errorf("%s to %s: outcome %d, want %d; error %v", name, dest, got, c.want, err)
 			}
-			arrived := slices.DeleteFunc(packets, func(p []byte) bool { return len(b.run(p)) == 0 })
+			arrived := slices.DeleteFunc(b.runTrain(packets), func(kept []byte) bool { return len(kept) == 0 })
 			if c.packets != 0 && len(arrived) != c.packets {
 				t.Errorf("%s to %s: %d packets arrived, want %d", name, dest, len(arrived), c.packets)
 			}
