@@ -11,8 +11,8 @@ import (
 	"github.com/cilium/ebpf"
 
 	"github.com/shaperd/shaperd/fragment"
-	"github.com/shaperd/shaperd/internal/nstest"
-	"github.com/shaperd/shaperd/internal/packet"
+	"github.com/shaperd/shaperd/internal/ports/packet"
+	"github.com/shaperd/shaperd/internal/support/nstest"
 	"github.com/shaperd/shaperd/rtps"
 )
 

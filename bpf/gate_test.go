@@ -11,8 +11,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/shaperd/shaperd/internal/nstest"
-	"github.com/shaperd/shaperd/internal/packet"
+	"github.com/shaperd/shaperd/internal/ports/packet"
+	"github.com/shaperd/shaperd/internal/support/nstest"
 	"github.com/shaperd/shaperd/rtps"
 )
 

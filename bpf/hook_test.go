@@ -11,7 +11,7 @@ import (
 	"github.com/cilium/ebpf"
 	"golang.org/x/sys/unix"
 
-	"github.com/shaperd/shaperd/internal/nstest"
+	"github.com/shaperd/shaperd/internal/support/nstest"
 )
 
 // What a tc program returns.

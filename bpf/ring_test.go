@@ -3,10 +3,10 @@ package bpf
 import (
 	"testing"
 
-	"github.com/shaperd/shaperd/internal/nstest"
+	"github.com/shaperd/shaperd/internal/support/nstest"
 )
 
-// What the ring does needs a TUN, and is tested in internal/uplink.
+// What the ring does needs a TUN, and is tested in internal/ports/uplink.
 func TestTheKernelAcceptsTheRing(t *testing.T) {
 	nstest.NeedRoot(t)
 	ring, err := LoadRing()

@@ -10,7 +10,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/shaperd/shaperd/internal/status"
+	"github.com/shaperd/shaperd/internal/control/status"
 	"github.com/shaperd/shaperd/netns-tests/internal/lab"
 	"github.com/shaperd/shaperd/poll"
 	"github.com/shaperd/shaperd/rtps"

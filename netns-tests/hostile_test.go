@@ -7,8 +7,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/shaperd/shaperd/internal/discovery"
-	"github.com/shaperd/shaperd/internal/status"
+	"github.com/shaperd/shaperd/internal/control/status"
+	"github.com/shaperd/shaperd/internal/core/discovery"
 	"github.com/shaperd/shaperd/netns-tests/internal/lab"
 	"github.com/shaperd/shaperd/rtps"
 )

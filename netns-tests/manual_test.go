@@ -77,7 +77,7 @@ func TestManualCommandsWork(t *testing.T) {
 	local := strings.NewReplacer(
 		"wlan0", lab.Uplink, "robot:7399", "192.0.2.1:7399", "/run/shaperd/control.sock", shaperd.Socket,
 		"/etc/shaperd/shaperd.yaml", shaperd.ConfigPath, " shaperd.yaml", " "+filepath.Join(n.Dir, "imported.yaml"),
-		"USER_QOS_PROFILES.xml", "../internal/importer/testdata/connext.xml", "robot.pcap", "../internal/inspect/testdata/cyclone.pcap.gz",
+		"USER_QOS_PROFILES.xml", "../internal/tools/importer/testdata/connext.xml", "robot.pcap", "../internal/tools/inspect/testdata/cyclone.pcap.gz",
 		"wait=60s", "wait=1s", "curl ", "curl --noproxy '*' --fail ", "sudo ", "",
 	)
 	prelude := fmt.Sprintf("shaperd() { %s --socket %s \"$@\"; }\n", n.ShaperdPath(), shaperd.Socket)

@@ -7,7 +7,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/shaperd/shaperd/internal/status"
+	"github.com/shaperd/shaperd/internal/control/status"
 	"github.com/shaperd/shaperd/netns-tests/internal/lab"
 )
 

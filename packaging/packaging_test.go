@@ -11,7 +11,7 @@ import (
 
 	"github.com/google/go-cmp/cmp"
 
-	"github.com/shaperd/shaperd/internal/config"
+	"github.com/shaperd/shaperd/internal/control/config"
 )
 
 const unitPath = "../scripts/shaperd.service"

@@ -11,8 +11,8 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"github.com/shaperd/shaperd/internal/safetext"
-	"github.com/shaperd/shaperd/internal/status"
+	"github.com/shaperd/shaperd/internal/control/status"
+	"github.com/shaperd/shaperd/internal/support/safetext"
 )
 
 // group makes cmd the parent of others. Left to itself, cobra answers a

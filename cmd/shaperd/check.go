@@ -5,7 +5,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/shaperd/shaperd/internal/config"
+	"github.com/shaperd/shaperd/internal/control/config"
 )
 
 func newCheckCommand() *cobra.Command {

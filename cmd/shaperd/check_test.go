@@ -18,7 +18,7 @@ func saved(t *testing.T, text string) string {
 
 func TestCheck(t *testing.T) {
 	sh := newShell(t)
-	sh.ok("check ../../internal/config/testdata/full.yaml", "rate   8.192 Mbit/s")
+	sh.ok("check ../../internal/control/config/testdata/full.yaml", "rate   8.192 Mbit/s")
 	sh.ok("check "+saved(t, ""), "warning: no interface")
 	sh.fails(sh.command("check "+saved(t, "\ntopic:\n")), `:2: unknown key "topic"`)
 
@@ -31,7 +31,7 @@ func TestCheck(t *testing.T) {
 
 func TestImportThenCheck(t *testing.T) {
 	sh := newShell(t)
-	imported := sh.ok("import ../../internal/importer/testdata/connext.xml", "# Not carried over:")
+	imported := sh.ok("import ../../internal/tools/importer/testdata/connext.xml", "# Not carried over:")
 	sh.ok("check "+saved(t, imported), "rate   209.7 Mbit/s")
 	sh.fails(sh.command("import "+saved(t, "<dds/>")), "no flow controller found")
 }

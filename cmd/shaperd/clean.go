@@ -9,7 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/shaperd/shaperd/internal/uplink"
+	"github.com/shaperd/shaperd/internal/ports/uplink"
 )
 
 func newCleanCommand() *cobra.Command {

@@ -7,7 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/shaperd/shaperd/internal/view"
+	"github.com/shaperd/shaperd/internal/tools/view"
 )
 
 func newTriggerCommand() *cobra.Command {

@@ -6,7 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/shaperd/shaperd/internal/importer"
+	"github.com/shaperd/shaperd/internal/tools/importer"
 )
 
 func newImportCommand() *cobra.Command {

@@ -9,8 +9,8 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
-	"github.com/shaperd/shaperd/internal/config"
-	"github.com/shaperd/shaperd/internal/inspect"
+	"github.com/shaperd/shaperd/internal/control/config"
+	"github.com/shaperd/shaperd/internal/tools/inspect"
 )
 
 func newInspectCommand() *cobra.Command {

@@ -7,11 +7,11 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/shaperd/shaperd/internal/config"
-	"github.com/shaperd/shaperd/internal/inspect"
+	"github.com/shaperd/shaperd/internal/control/config"
+	"github.com/shaperd/shaperd/internal/tools/inspect"
 )
 
-const recording = "../../internal/inspect/testdata/cyclone.pcap.gz"
+const recording = "../../internal/tools/inspect/testdata/cyclone.pcap.gz"
 
 func runInspect(t *testing.T, args ...string) (string, error) {
 	t.Helper()

@@ -9,8 +9,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/shaperd/shaperd/internal/control"
-	"github.com/shaperd/shaperd/internal/safetext"
+	"github.com/shaperd/shaperd/internal/control/socketapi"
+	"github.com/shaperd/shaperd/internal/support/safetext"
 )
 
 func main() {
@@ -54,12 +54,12 @@ complete samples.`,
 	if completion, _, err := root.Find([]string{"completion"}); err == nil {
 		group(completion)
 	}
-	root.PersistentFlags().String("socket", "", "`PATH` of the control socket (default $SHAPERD_SOCKET, or "+control.DefaultSocket+")")
+	root.PersistentFlags().String("socket", "", "`PATH` of the control socket (default $SHAPERD_SOCKET, or "+socketapi.DefaultSocket+")")
 	return root
 }
 
 func socketPath(cmd *cobra.Command) string {
-	return cmp.Or(cmd.Flag("socket").Value.String(), os.Getenv("SHAPERD_SOCKET"), control.DefaultSocket)
+	return cmp.Or(cmd.Flag("socket").Value.String(), os.Getenv("SHAPERD_SOCKET"), socketapi.DefaultSocket)
 }
 
-func client(cmd *cobra.Command) *control.Client { return control.NewClient(socketPath(cmd)) }
+func client(cmd *cobra.Command) *socketapi.Client { return socketapi.NewClient(socketPath(cmd)) }

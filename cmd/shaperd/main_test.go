@@ -12,9 +12,9 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/shaperd/shaperd/internal/control/controltest"
-	"github.com/shaperd/shaperd/internal/safetext"
-	"github.com/shaperd/shaperd/internal/status"
+	"github.com/shaperd/shaperd/internal/control/socketapi/apitest"
+	"github.com/shaperd/shaperd/internal/control/status"
+	"github.com/shaperd/shaperd/internal/support/safetext"
 )
 
 // TestMain lets the tests run their own binary as shaperd.
@@ -32,7 +32,7 @@ type shell struct {
 	socket string
 }
 
-func newShell(t *testing.T) shell { return shell{t, controltest.SocketPath(t)} }
+func newShell(t *testing.T) shell { return shell{t, apitest.SocketPath(t)} }
 
 func (s shell) command(line string) *exec.Cmd {
 	cmd := exec.CommandContext(s.Context(), "/proc/self/exe", strings.Fields(line)...)
@@ -90,8 +90,8 @@ func TestMistakesGetOneLine(t *testing.T) {
 }
 
 func TestClientCommands(t *testing.T) {
-	sh, backend := newShell(t), new(controltest.Backend)
-	controltest.Serve(t, sh.socket, backend)
+	sh, backend := newShell(t), new(apitest.Backend)
+	apitest.Serve(t, sh.socket, backend)
 
 	for _, line := range []string{"status", "status --json"} {
 		if out := strings.ReplaceAll(sh.ok(line, "/odom"), "\n", ""); safetext.Escape(out) != out {

@@ -8,7 +8,7 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"github.com/shaperd/shaperd/internal/control"
+	"github.com/shaperd/shaperd/internal/control/socketapi"
 )
 
 const manEnding = `.SH ENVIRONMENT
@@ -23,7 +23,7 @@ If set, \fBtop\fR uses no colour.
 .I /etc/shaperd/shaperd.yaml
 The config of the packaged service.
 .TP
-.I ` + control.DefaultSocket + `
+.I ` + socketapi.DefaultSocket + `
 The control socket: HTTP and JSON under /v1/.
 .SH EXIT STATUS
 0 on success. 1 on any error, with one line on standard error.

@@ -7,7 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/shaperd/shaperd/internal/safetext"
+	"github.com/shaperd/shaperd/internal/support/safetext"
 )
 
 // show prints an answer as text, or as JSON if the command's --json is set.

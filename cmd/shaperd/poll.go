@@ -9,8 +9,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/shaperd/shaperd/internal/control"
-	"github.com/shaperd/shaperd/internal/view"
+	"github.com/shaperd/shaperd/internal/control/socketapi"
+	"github.com/shaperd/shaperd/internal/tools/view"
 	"github.com/shaperd/shaperd/poll"
 )
 
@@ -53,7 +53,7 @@ func pollCommand(use, short string, args int, request pollRequest) *cobra.Comman
 			defer c.Close()
 			s, err := request(cmd.Context(), c, args)
 			if err != nil && robot == "" {
-				return control.Explain(socketPath(cmd), err)
+				return socketapi.Explain(socketPath(cmd), err)
 			} else if err != nil {
 				return err
 			}
@@ -131,7 +131,7 @@ func newPollActiveCommand() *cobra.Command {
 				n, err = c.Active(cmd.Context(), args[0])
 			}
 			if err != nil {
-				return control.Explain(socketPath(cmd), err)
+				return socketapi.Explain(socketPath(cmd), err)
 			}
 			_, err = fmt.Fprintln(cmd.OutOrStdout(), n)
 			return err

@@ -10,9 +10,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/shaperd/shaperd/internal/daemon"
-	"github.com/shaperd/shaperd/internal/logging"
-	"github.com/shaperd/shaperd/internal/service"
+	"github.com/shaperd/shaperd/internal/control/daemon"
+	"github.com/shaperd/shaperd/internal/control/service"
+	"github.com/shaperd/shaperd/internal/support/logging"
 )
 
 type runFlags struct {

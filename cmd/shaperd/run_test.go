@@ -12,7 +12,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/shaperd/shaperd/internal/nstest"
+	"github.com/shaperd/shaperd/internal/support/nstest"
 )
 
 func (s shell) must(err error) {

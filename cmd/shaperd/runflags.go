@@ -10,7 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/shaperd/shaperd/internal/config"
+	"github.com/shaperd/shaperd/internal/control/config"
 )
 
 // configFlags are the flags of run that say what to shape.

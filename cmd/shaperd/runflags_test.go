@@ -7,7 +7,7 @@ import (
 	"github.com/google/go-cmp/cmp"
 	"github.com/spf13/cobra"
 
-	"github.com/shaperd/shaperd/internal/config"
+	"github.com/shaperd/shaperd/internal/control/config"
 )
 
 func resolveFlags(t *testing.T, line string) (*config.Config, error) {

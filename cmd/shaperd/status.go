@@ -9,9 +9,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/shaperd/shaperd/internal/safetext"
-	"github.com/shaperd/shaperd/internal/top"
-	"github.com/shaperd/shaperd/internal/view"
+	"github.com/shaperd/shaperd/internal/support/safetext"
+	"github.com/shaperd/shaperd/internal/tools/top"
+	"github.com/shaperd/shaperd/internal/tools/view"
 )
 
 func newStatusCommand() *cobra.Command {

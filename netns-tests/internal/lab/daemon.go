@@ -11,7 +11,7 @@ import (
 	"path/filepath"
 	"syscall"
 
-	"github.com/shaperd/shaperd/internal/status"
+	"github.com/shaperd/shaperd/internal/control/status"
 )
 
 // Daemon is "shaperd run" on a host. The scenario fails if it exits by itself,

@@ -1,0 +1,187 @@
+// Package daemon runs a pipeline for each interface and relay of a config, and
+// what they share: discovery, polls and the answers to control requests.
+package daemon
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"net/http"
+	"net/netip"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/shaperd/shaperd/internal/control/config"
+	"github.com/shaperd/shaperd/internal/control/pollapi"
+	"github.com/shaperd/shaperd/internal/core/discovery"
+	"github.com/shaperd/shaperd/internal/core/pipeline"
+	"github.com/shaperd/shaperd/internal/ports/packet"
+	"github.com/shaperd/shaperd/poll"
+	"github.com/shaperd/shaperd/rtps"
+)
+
+// Options say what a daemon runs.
+type Options struct {
+	Config *config.Config
+	// Load reads the config again. It is nil if there is no file.
+	Load    func() (*config.Config, error)
+	Observe bool
+	// WaitForInterface makes it no error that an interface does not exist yet.
+	WaitForInterface bool
+	StateDir         string
+	Version          string
+	Log              *slog.Logger
+}
+
+// A Daemon shapes what its config names. Its methods may be called from any goroutine.
+type Daemon struct {
+	options   Options
+	started   time.Duration
+	directory *discovery.Table
+	polls     *poll.Table
+	pollAPI   *pollapi.API
+
+	config atomic.Pointer[config.Config]
+	ports  atomic.Pointer[[]*port]
+
+	mu       sync.Mutex // held through each change of the config
+	running  bool
+	listener *pollListener
+	stopAsk  func()
+}
+
+// New attaches to the host, and diverts nothing until Run. If it fails, the
+// host is as it was.
+func New(o Options) (*Daemon, error) {
+	d := &Daemon{options: o, started: packet.Now(), directory: discovery.NewTable()}
+	d.ports.Store(new([]*port))
+	d.polls = poll.NewTable(func() {
+		for _, p := range *d.ports.Load() {
+			p.io.Wake()
+		}
+	})
+	d.pollAPI = pollapi.New(pollapi.Options{
+		Table: d.polls, Directory: d.directory, Now: packet.Now, Settle: d.Ping,
+		Rule: func(topic string) poll.Rule { return pipeline.PollRule(d.Config().Topic(topic)) },
+	})
+	if err := d.apply(context.Background(), o.Config); err != nil {
+		return nil, err
+	}
+	return d, nil
+}
+
+// Run shapes traffic until ctx ends, then flushes and detaches. It calls ready
+// once traffic is being diverted.
+func (d *Daemon) Run(ctx context.Context, ready func()) error {
+	favourThreads()
+	d.mu.Lock()
+	d.running = true
+	d.startAll()
+	d.mu.Unlock()
+	if d.Ping(ctx) == nil {
+		ready()
+	}
+	tick := time.NewTicker(time.Second)
+	defer tick.Stop()
+	for {
+		select {
+		case <-tick.C:
+			d.expire(ctx)
+		case <-ctx.Done():
+			return d.Close()
+		}
+	}
+}
+
+// Close detaches from the host. Run calls it.
+func (d *Daemon) Close() error {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.running = false
+	d.listener.close()
+	d.listener = nil
+	d.ask(false)
+	return stopPorts(*d.ports.Swap(new([]*port)))
+}
+
+// startAll starts whatever the config names and is not running yet.
+func (d *Daemon) startAll() {
+	keepProcessors(len(*d.ports.Load()))
+	for _, p := range *d.ports.Load() {
+		p.start()
+	}
+	d.listener.serve(d)
+	d.ask(d.Config().Discovery.Ask)
+}
+
+// ask starts or stops asking running nodes for their topics.
+func (d *Daemon) ask(on bool) {
+	switch {
+	case on && d.stopAsk == nil:
+		d.stopAsk = background(func(ctx context.Context) {
+			err := discovery.Ask(ctx, d.directory, discovery.AskOptions{Interfaces: d.interfaces, Now: packet.Now, Log: d.options.Log})
+			if err != nil && ctx.Err() == nil {
+				d.options.Log.Warn("nodes that were already running will stay unnamed", "error", err)
+			}
+		})
+	case !on && d.stopAsk != nil:
+		d.stopAsk()
+		d.stopAsk = nil
+	}
+}
+
+// background runs f until the returned function is called, which waits for it.
+func background(f func(context.Context)) (stop func()) {
+	ctx, cancel := context.WithCancel(context.Background())
+	var wg sync.WaitGroup
+	wg.Go(func() { f(ctx) })
+	return func() {
+		cancel()
+		wg.Wait()
+	}
+}
+
+func (d *Daemon) interfaces() (names []string) {
+	for _, i := range d.Config().Interfaces {
+		names = append(names, i.Name)
+	}
+	return names
+}
+
+// expire forgets the nodes that have left, and their polls.
+func (d *Daemon) expire(ctx context.Context) {
+	now := packet.Now()
+	d.directory.Expire(now)
+	sentTo := map[pipeline.Subscription]bool{}
+	filtering := len(d.Config().Topics) > 0 || d.polls.Any() // else an idle pipeline may sleep on
+	if filtering && d.each(ctx, func(p *port) { p.pipeline.Subscriptions(sentTo) }) != nil {
+		return
+	}
+	d.polls.Expire(now, func(topic string, addr netip.Addr) bool {
+		return sentTo[pipeline.Subscription{Topic: topic, Addr: addr}] || d.directory.Subscribed(topic, addr)
+	}, func(publisher rtps.GUID) bool {
+		_, ok := d.directory.Writer(publisher)
+		return ok
+	})
+}
+
+// each runs f on the goroutine of each pipeline in turn. After an error, f may
+// still be running, so what it writes must not be read.
+func (d *Daemon) each(ctx context.Context, f func(*port)) error {
+	for _, p := range *d.ports.Load() {
+		if err := p.pipeline.Do(ctx, func() { f(p) }); err != nil && !errors.Is(err, pipeline.ErrStopped) {
+			return err
+		}
+	}
+	return nil
+}
+
+// Ping returns once every pipeline has answered.
+func (d *Daemon) Ping(ctx context.Context) error { return d.each(ctx, func(*port) {}) }
+
+// Config returns the config in force, which the caller must not change.
+func (d *Daemon) Config() *config.Config { return d.config.Load() }
+
+// PollHandler serves the poll routes of the control socket.
+func (d *Daemon) PollHandler() http.Handler { return d.pollAPI.Local() }

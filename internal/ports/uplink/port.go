@@ -1,0 +1,219 @@
+// Package uplink is the packet.Port of a network interface.
+//
+// The tc hooks of package bpf send the interface's RTPS to a private TUN device,
+// which Read drains. What the pipeline sends leaves by a packet socket that the
+// hooks know. One goroutine follows the interface and attaches the hooks anew
+// when it has to.
+package uplink
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"log/slog"
+	"sync/atomic"
+	"time"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
+	"github.com/shaperd/shaperd/bpf"
+	"github.com/shaperd/shaperd/internal/ports/packet"
+	"github.com/shaperd/shaperd/internal/ports/waiter"
+)
+
+// Options say which interface to take over, and how.
+type Options struct {
+	Interface string
+	Hook      string // "tcx", "clsact", or "auto" or empty for the best there is
+	Gate      bool   // drop unpolled samples in the kernel
+	Offload   bool   // let the kernel segment runs of packets, and read by a ring
+	// Observe copies outbound RTPS instead of diverting it. Nothing is sent,
+	// translated or guarded.
+	Observe bool
+	// WaitForInterface makes it no error that the interface does not exist yet.
+	WaitForInterface bool
+	// StateDir holds the ledger's file. Without it, cuts are not inherited.
+	StateDir string
+	Log      *slog.Logger
+}
+
+// A Port diverts one interface's RTPS, from the first Renew on.
+type Port struct {
+	*sender
+	waiter   *waiter.Waiter
+	opts     Options
+	nl       *netlink.Handle
+	device   *device
+	hooks    *bpf.Hooks
+	gate     *bpf.Gate // nil if off
+	ring     *bpf.Ring // nil if off
+	ledger   *ledger   // nil when observing
+	attacher *attacher
+	watch    *watcher
+	equipped int // index of the device that has the stamp and the filter
+	way      atomic.Pointer[way]
+
+	lease     time.Duration // when it runs out; 0 before the first
+	unhooked  atomic.Bool   // packets went by while the hooks were off
+	lost      uint64        // frames read that had lost their label
+	overflows uint64
+	closed    bool
+}
+
+var _ packet.Port = (*Port)(nil)
+
+// Open attaches to the interface, taking over what a crash left there. If it
+// fails, the host is as it was.
+func Open(o Options) (*Port, error) {
+	o.Hook = cmp.Or(o.Hook, hookAuto)
+	o.Log = cmp.Or(o.Log, slog.New(slog.DiscardHandler))
+	if o.Hook != hookAuto && o.Hook != hookTCX && o.Hook != hookClsact {
+		return nil, fmt.Errorf("unknown hook %q: use auto, tcx or clsact", o.Hook)
+	}
+	p := &Port{opts: o}
+	p.way.Store(new(way))
+	if err := p.open(); err != nil {
+		_ = p.free(p.ledger != nil && len(p.ledger.inherited) > 0)
+		return nil, err
+	}
+	go p.follow()
+	return p, nil
+}
+
+func (p *Port) open() (err error) {
+	o := &p.opts
+	if p.nl, err = netlink.NewHandle(unix.NETLINK_ROUTE); err != nil {
+		return fmt.Errorf("open a netlink socket: %w", err)
+	}
+	if p.watch, err = newWatcher(); err != nil {
+		return err
+	}
+	link, err := findLink(p.nl, o.Interface)
+	if err != nil {
+		return err
+	}
+	name, index := o.Interface, 0
+	if link != nil {
+		name, index = link.Attrs().Name, link.Attrs().Index // o.Interface may be an alternative name
+	} else if !o.WaitForInterface {
+		return missingInterface(p.nl, o.Interface)
+	}
+	if err := checkPrivileges(); err != nil {
+		return err
+	}
+
+	if p.device, err = openDevice(p.nl, name); err != nil {
+		return err
+	}
+	if p.sender, err = newSender(&p.way, o.Observe); err != nil {
+		return err
+	}
+	if p.waiter, err = waiter.New(); err != nil {
+		return err
+	}
+	if p.hooks, err = bpf.LoadHooks(bpf.HookOptions{Cookies: p.cookies, Observe: o.Observe}); err != nil {
+		return explainBPF(err)
+	}
+	p.attacher = &attacher{nl: p.nl, hooks: p.hooks, hook: o.Hook, guard: !o.Observe, log: o.Log}
+	if o.Offload {
+		if p.ring, err = bpf.LoadRing(); err != nil {
+			o.Log.Warn("each packet will take a system call to read", "interface", o.Interface, "error", err)
+		}
+	}
+	if o.Gate && !o.Observe {
+		if p.gate, err = bpf.LoadGate(bpf.GateOptions{IPOffset: bpf.StampSize, Ring: p.ring}); err != nil {
+			o.Log.Warn("unpolled samples will be dropped in userspace", "interface", o.Interface, "error", err)
+		}
+	}
+	if !o.Observe {
+		p.ledger = openLedger(p.hooks, ledgerPath(o.StateDir, o.Interface), index, o.Log)
+	}
+	if err := p.sync(); err != nil {
+		return err
+	}
+	if o.Offload && !o.Observe {
+		p.enableRuns(p.equipped)
+	}
+	return nil
+}
+
+// Ledger implements packet.Port.
+func (p *Port) Ledger() packet.Ledger {
+	if p.ledger == nil {
+		return nil
+	}
+	return p.ledger
+}
+
+// Gate implements packet.Port.
+func (p *Port) Gate() packet.Gate {
+	if p.gate == nil {
+		return nil
+	}
+	return p.gate
+}
+
+// Stats implements packet.Port.
+func (p *Port) Stats() packet.Stats {
+	s := packet.Stats{SendErrors: p.refused, GuardDrops: p.hooks.GuardDrops()}
+	// The device counts what its filter took among its own drops. Reading it
+	// first keeps the difference from ever being too high.
+	dropped := p.device.dropped()
+	if p.ring != nil {
+		dropped -= min(dropped, p.ring.Bypassed())
+	}
+	if p.gate != nil {
+		s.GatePackets, s.GateBytes = p.gate.Dropped()
+	}
+	p.overflows = max(p.overflows, dropped-min(dropped, s.GatePackets))
+	s.ReadDrops = p.overflows + p.lost
+	return s
+}
+
+// Close implements packet.Port.
+func (p *Port) Close(guard bool) error {
+	if p.closed {
+		return nil
+	}
+	p.closed = true
+	p.Release()
+	p.watch.stop()
+	return errors.Join(p.attacher.detach(guard), p.free(guard))
+}
+
+// free closes whatever open got as far as opening. The device, which is the
+// lock on the interface, goes after all that a successor would touch.
+func (p *Port) free(keepLedger bool) (err error) {
+	if p.ledger != nil {
+		err = p.ledger.file.close(keepLedger)
+	}
+	if p.attacher != nil {
+		p.attacher.close()
+	}
+	if p.hooks != nil {
+		err = errors.Join(err, p.hooks.Close())
+	}
+	if p.gate != nil {
+		err = errors.Join(err, p.gate.Close())
+	}
+	if p.ring != nil {
+		err = errors.Join(err, p.ring.Close())
+	}
+	if p.waiter != nil {
+		_ = p.waiter.Close()
+	}
+	if p.sender != nil {
+		p.closeSockets()
+	}
+	if p.device != nil {
+		p.device.close()
+	}
+	if p.watch != nil {
+		_ = p.watch.conn.Close()
+	}
+	if p.nl != nil {
+		p.nl.Close()
+	}
+	return err
+}
