@@ -35,6 +35,7 @@ type endpoint struct {
 	samples            Samples
 	warmedBy           []int
 	disposed           []int
+	liveliness         Liveliness
 }
 
 // Publisher starts a stock node that can write the topics.
@@ -77,6 +78,14 @@ func (p *Peer) Close() {
 	p.net.t.Helper()
 	p.stdin.Close()
 	p.Wait(startTimeout)
+}
+
+// Leave makes the node leave in good order straight after the last of the
+// commands that it has been given. It returns at once; Wait sees the exit.
+func (p *Peer) Leave() {
+	p.net.t.Helper()
+	_, err := io.WriteString(p.stdin, "leave\n")
+	p.net.check(err, "command "+string(p.node.Stack))
 }
 
 // Matched returns how many remote endpoints match the topic now, and how many
@@ -148,10 +157,11 @@ func (s *eventStream) Write(b []byte) (int, error) {
 
 func (s *eventStream) record(line []byte) {
 	var event struct {
-		Event        string
-		Topic, Count int
-		OK           bool
-		Took         time.Duration
+		Event           string
+		Topic, Count    int
+		Alive, NotAlive int
+		OK              bool
+		Took            time.Duration
 		Sample
 	}
 	if json.Unmarshal(line, &event) != nil {
@@ -165,11 +175,13 @@ func (s *eventStream) record(line []byte) {
 	case "match":
 		e.unmatched += max(0, e.matched-event.Count)
 		e.matched = event.Count
+	case "liveliness":
+		e.liveliness = append(e.liveliness, LivelinessChange{At: event.At, Alive: event.Alive, NotAlive: event.NotAlive})
 	case "done":
 		e.pending--
 		e.ok = event.OK
 	case "write":
-		e.writes = append(e.writes, Write{Seq: event.Seq, At: event.At, Took: event.Took})
+		e.writes = append(e.writes, Write{Seq: event.Seq, Key: event.Key, At: event.At, Took: event.Took})
 	case "sample":
 		e.samples = append(e.samples, event.Sample)
 	case "warm":

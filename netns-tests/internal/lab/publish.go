@@ -62,6 +62,12 @@ func (p *Peer) Dispose(topic Topic, key int) {
 	p.command("dispose", topic, key)
 }
 
+// Assert asserts the writer's liveliness now.
+func (p *Peer) Assert(topic Topic) {
+	p.net.t.Helper()
+	p.send("assert", p.writer(topic), 0)
+}
+
 // Finish waits until the topic's commands are done, and returns all its writes.
 func (p *Peer) Finish(topic Topic, timeout time.Duration) Writes {
 	p.net.t.Helper()

@@ -29,6 +29,9 @@ type Sample struct {
 	Intact    bool          // every byte is as written
 }
 
+// Stamp returns when the sample was written, which topics written together share.
+func (s Sample) Stamp() time.Duration { return s.At - s.Age }
+
 // Samples are deliveries in the order of arrival. They print as "1-40 42 45-50".
 type Samples []Sample
 
@@ -99,7 +102,7 @@ func (s Samples) String() string {
 
 // Write is one call of write().
 type Write struct {
-	Seq      int
+	Seq, Key int
 	At, Took time.Duration
 }
 

@@ -52,6 +52,37 @@ func (p *Peer) Disposed(topic Topic) []int {
 	return slices.Clone(p.snapshot(p.reader(topic)).disposed)
 }
 
+// LivelinessChange is a reader's new count of its writers that are alive, and not.
+type LivelinessChange struct {
+	At              time.Duration
+	Alive, NotAlive int
+}
+
+// Liveliness is a reader's liveliness-changed events, in order.
+type Liveliness []LivelinessChange
+
+// Losses returns the events at which a writer's lease ran out. A writer that
+// leaves in good order causes none.
+func (l Liveliness) Losses() (losses Liveliness) {
+	notAlive := 0
+	for _, change := range l {
+		if change.NotAlive > notAlive {
+			losses = append(losses, change)
+		}
+		notAlive = change.NotAlive
+	}
+	return losses
+}
+
+// Alive reports whether a writer was alive at the latest event.
+func (l Liveliness) Alive() bool { return len(l) > 0 && l[len(l)-1].Alive > 0 }
+
+// Liveliness returns the events of the topic's reader so far.
+func (p *Peer) Liveliness(topic Topic) Liveliness {
+	p.net.t.Helper()
+	return slices.Clone(p.snapshot(p.reader(topic)).liveliness)
+}
+
 func (p *Peer) reader(topic Topic) int {
 	p.net.t.Helper()
 	return len(p.node.Pub) + p.found(position(p.node.Sub, topic.Name), "subscribe to", topic)

@@ -5,6 +5,7 @@ import (
 	"net/netip"
 	"slices"
 	"testing"
+	"time"
 )
 
 // Stack is a DDS implementation.
@@ -39,9 +40,19 @@ func EachPairing(t *testing.T, test func(t *testing.T, n *Network, from, to Stac
 
 // Topic is a topic with its QoS and its publisher's load.
 type Topic struct {
-	Name     string  // as in DDS: "rt/scan"
-	Size     int     // serialized bytes, less the 4 of encapsulation; 32 or more
-	Hz       float64 // 0: as fast as the writer takes them
+	Name string  // as in DDS: "rt/scan"
+	Size int     // serialized bytes, less the 4 of encapsulation; 32 or more
+	Hz   float64 // 0: as fast as the writer takes them
+	// Burst is how many samples are written back to back, Hz times a second;
+	// 0 means 1. Equal to Keys, it writes all instances together.
+	Burst int
+	// With makes a writer follow this other topic of its node: straight after
+	// each of its samples comes one with the same Seq and Stamp. Write only
+	// the other topic.
+	With string
+	// TakeHz makes a reader take all that waits at this rate, in place of a
+	// listener that takes each sample as it comes.
+	TakeHz   float64
 	Reliable bool
 	// Depth is that of KEEP_LAST; 0 means 1. With KeepAll, a Fast DDS writer
 	// blocks at this many unacknowledged samples in place of thousands.
@@ -50,12 +61,20 @@ type Topic struct {
 	TransientLocal bool
 	// Keys makes the type keyed: samples take the keys 1 to Keys in turn.
 	Keys int
+	// IdleKeys is how many of the first keys are written only once.
+	IdleKeys int
+	// Lifespan, and the Lease of liveliness, are for ever when 0.
+	Lifespan, Lease time.Duration
+	// ManualLiveliness is MANUAL_BY_TOPIC in place of AUTOMATIC: only a write,
+	// Peer.Assert or a timer at AssertHz renews the lease.
+	ManualLiveliness bool
+	AssertHz         float64
 	// Related makes a Fast DDS writer send a related_sample_identity as inline
 	// QoS, as a ROS client does. It arrives as Sample.Related, equal to Seq.
 	// With Keys, it also makes a Fast DDS reader ask for the key hash.
 	Related bool
 	// ReplyOn makes a reader answer each sample on this topic of its node,
-	// with the request's Seq and Related.
+	// with the request's Publisher, Seq, Stamp and Related. See Service.
 	ReplyOn string
 }
 
@@ -125,6 +144,16 @@ func (n Node) arguments(id int) []string {
 		add(&a, "--transient-local", t.TransientLocal)
 		add(&a, "--keys", t.Keys)
 		add(&a, "--related", t.Related)
+		add(&a, "--idle-keys", t.IdleKeys)
+		add(&a, "--burst", t.Burst)
+		add(&a, "--take-hz", t.TakeHz)
+		add(&a, "--lifespan", t.Lifespan.Nanoseconds())
+		add(&a, "--lease", t.Lease.Nanoseconds())
+		add(&a, "--manual-liveliness", t.ManualLiveliness)
+		add(&a, "--assert-hz", t.AssertHz)
+		if t.With != "" && role == "--pub" {
+			a = append(a, "--with", fmt.Sprint(position(n.Pub, t.With)))
+		}
 		if t.ReplyOn != "" && role == "--sub" {
 			a = append(a, "--reply", fmt.Sprint(position(n.Pub, t.ReplyOn)))
 		}

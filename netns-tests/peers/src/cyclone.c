@@ -1,7 +1,9 @@
-// The Cyclone DDS side of a peer.
+// The Cyclone DDS side of a peer. Entities have the QoS that rmw_cyclonedds
+// gives them on ROS 2 Humble.
 #include <dds/dds.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <string.h>
 
 #include "peer.h"
 #include "sample.h"
@@ -9,7 +11,9 @@
 // Room in a message for its header and the submessages around a fragment.
 enum { FRAGMENT_OVERHEAD = 128 };
 
-static dds_entity_t domain, participant;
+static dds_entity_t domain, participant, publisher, subscriber;
+static uint32_t node_id;
+static _Atomic bool closed;
 
 static dds_entity_t must(dds_entity_t result, const char *what) {
   if (result < 0)
@@ -40,7 +44,13 @@ void stack_open(const struct options *o) {
   fputs(o->xml ? o->xml : "", f);
   fclose(f);
   domain = must(dds_create_domain(o->domain, xml), "create domain");
-  participant = must(dds_create_participant(o->domain, NULL, NULL), "create participant");
+  dds_qos_t *qos = dds_create_qos();
+  dds_qset_userdata(qos, "enclave=/;", strlen("enclave=/;"));
+  participant = must(dds_create_participant(o->domain, qos, NULL), "create participant");
+  publisher = must(dds_create_publisher(participant, NULL, NULL), "create publisher");
+  subscriber = must(dds_create_subscriber(participant, NULL, NULL), "create subscriber");
+  node_id = o->id;
+  dds_delete_qos(qos);
   free(xml);
 }
 
@@ -50,11 +60,17 @@ static void data_available(dds_entity_t reader, void *topic) {
   for (void *loan = NULL; dds_take(reader, &loan, &info, 1, 1) > 0; loan = NULL) {
     const lab_Sample *s = loan;
     if (info.valid_data)
-      on_sample(topic, &(struct sample){s->instance, 0, s->data._buffer, s->data._length});
+      on_sample(topic, &(struct sample){s->instance, {}, s->data._buffer, s->data._length});
     if (info.instance_state == DDS_IST_NOT_ALIVE_DISPOSED)
       on_dispose(topic, s->instance);
     dds_return_loan(reader, &loan, 1);
   }
+}
+
+void stack_take(struct topic *t) { data_available(entity(t), t); }
+
+static void liveliness_changed(dds_entity_t self, const dds_liveliness_changed_status_t s, void *topic) {
+  on_liveliness(topic, s.alive_count, s.not_alive_count);
 }
 
 static void publication_matched(dds_entity_t self, const dds_publication_matched_status_t s, void *topic) {
@@ -65,31 +81,45 @@ static void subscription_matched(dds_entity_t self, const dds_subscription_match
   on_match(topic, s.current_count);
 }
 
+// The writer and the reader of one client, or of one server, share an id in their user data.
+static void mark_service(dds_qos_t *qos, const struct topic *t) {
+  bool request = !strncmp(t->name, "rq/", 3);
+  char mark[32];
+  if (request || !strncmp(t->name, "rr/", 3))
+    dds_qset_userdata(qos, mark, sprintf(mark, "%sid=%x;", request == t->writer ? "client" : "service", node_id));
+}
+
 void stack_add(struct topic *t) {
   const dds_topic_descriptor_t *type = t->keys ? &lab_KeyedSample_desc : &lab_Sample_desc;
   dds_entity_t topic = must(dds_create_topic(participant, type, t->name, NULL, NULL), t->name);
 
   dds_qos_t *qos = dds_create_qos();
   dds_history_kind_t history = t->keep_all ? DDS_HISTORY_KEEP_ALL : DDS_HISTORY_KEEP_LAST;
-  dds_qset_reliability(qos, t->reliable ? DDS_RELIABILITY_RELIABLE : DDS_RELIABILITY_BEST_EFFORT, DDS_SECS(1));
+  dds_qset_reliability(qos, t->reliable ? DDS_RELIABILITY_RELIABLE : DDS_RELIABILITY_BEST_EFFORT, t->reliable ? DDS_INFINITY : 0);
   dds_qset_history(qos, history, t->depth);
   dds_qset_writer_data_lifecycle(qos, false);
   if (t->transient_local) {
     dds_qset_durability(qos, DDS_DURABILITY_TRANSIENT_LOCAL);
     dds_qset_durability_service(qos, 0, history, t->depth, DDS_LENGTH_UNLIMITED, DDS_LENGTH_UNLIMITED, DDS_LENGTH_UNLIMITED);
   }
+  if (t->lifespan)
+    dds_qset_lifespan(qos, t->lifespan);
+  dds_qset_liveliness(qos, t->manual_liveliness ? DDS_LIVELINESS_MANUAL_BY_TOPIC : DDS_LIVELINESS_AUTOMATIC, t->lease ? t->lease : DDS_INFINITY);
+  mark_service(qos, t);
 
   dds_listener_t *listener = dds_create_listener(t);
-  dds_lset_data_available(listener, data_available);
+  if (!t->take_hz)
+    dds_lset_data_available(listener, data_available);
+  dds_lset_liveliness_changed(listener, liveliness_changed);
   dds_lset_publication_matched(listener, publication_matched);
   dds_lset_subscription_matched(listener, subscription_matched);
-  t->endpoint = (void *)(intptr_t)must((t->writer ? dds_create_writer : dds_create_reader)(participant, topic, qos, listener), t->name);
+  t->endpoint = (void *)(intptr_t)must((t->writer ? dds_create_writer : dds_create_reader)(t->writer ? publisher : subscriber, topic, qos, listener), t->name);
   dds_delete_listener(listener);
   dds_delete_qos(qos);
 }
 
 static bool in_time(dds_return_t result, const struct topic *t) {
-  return result != DDS_RETCODE_TIMEOUT && must(result, t->name) == DDS_RETCODE_OK;
+  return !closed && result != DDS_RETCODE_TIMEOUT && must(result, t->name) == DDS_RETCODE_OK;
 }
 
 bool stack_write(struct topic *t, const struct sample *s) {
@@ -105,4 +135,10 @@ bool stack_wait_acked(struct topic *t, int milliseconds) {
   return in_time(dds_wait_for_acks(entity(t), DDS_MSECS(milliseconds)), t);
 }
 
-void stack_close(void) { dds_delete(domain); }
+void stack_assert_liveliness(struct topic *t) { must(dds_assert_liveliness(entity(t)), t->name); }
+
+void stack_close(void) {
+  closed = true;
+  dds_delete(publisher); // first, as a node's writers go before its participant
+  dds_delete(domain);
+}

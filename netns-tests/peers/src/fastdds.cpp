@@ -1,4 +1,6 @@
-// The Fast DDS 2.x side of a peer.
+// The Fast DDS 2.x side of a peer. Entities have the QoS that rmw_fastrtps gives
+// them on ROS 2 Humble: synchronous writes that block for 100 ms at most, the
+// default resource limits, buffers that grow, and no data sharing.
 #include <fastdds/dds/domain/DomainParticipant.hpp>
 #include <fastdds/dds/domain/DomainParticipantFactory.hpp>
 #include <fastdds/dds/publisher/DataWriter.hpp>
@@ -30,35 +32,48 @@ Subscriber *subscriber;
 bool flow_controlled;
 rtps::LocatorList_t reader_groups;
 
-// The GUID in every related_sample_identity. A ROS client puts its reader's there.
-rtps::GUID_t related_guid() {
-  rtps::GUID_t guid;
-  memcpy(guid.guidPrefix.value, "lab-requests", 12);
-  guid.entityId = 0x104;
-  return guid;
+// What a request's related_sample_identity names: in ROS, the reader of the replies.
+rtps::GUID_t reply_reader;
+
+identity related_to(const SampleInfo &info) {
+  identity related{};
+  auto &guid = info.related_sample_identity.writer_guid();
+  if (guid != rtps::GUID_t::unknown() && guid != info.sample_identity.writer_guid()) {
+    memcpy(related.guid, guid.guidPrefix.value, 12);
+    memcpy(related.guid + 12, guid.entityId.value, 4);
+    related.seq = info.related_sample_identity.sequence_number().low;
+  }
+  return related;
+}
+
+void take(const topic *t, DataReader *reader) {
+  thread_local Message message;
+  for (SampleInfo info; reader->take_next_sample(&message, &info) == ReturnCode_t::RETCODE_OK;) {
+    if (info.valid_data) {
+      message.value.related = related_to(info);
+      on_sample(t, &message.value);
+    } else if (info.instance_state == NOT_ALIVE_DISPOSED_INSTANCE_STATE) {
+      auto &key = info.instance_handle.value;
+      on_dispose(t, key[0] << 24 | key[1] << 16 | key[2] << 8 | key[3]);
+    }
+  }
 }
 
 struct Listener : DataWriterListener, DataReaderListener {
   const topic *t;
-  Message message;
 
   explicit Listener(const topic *t) : t(t) {}
   void on_publication_matched(DataWriter *, const PublicationMatchedStatus &s) override { on_match(t, s.current_count); }
   void on_subscription_matched(DataReader *, const SubscriptionMatchedStatus &s) override { on_match(t, s.current_count); }
+  void on_liveliness_changed(DataReader *, const LivelinessChangedStatus &s) override { on_liveliness(t, s.alive_count, s.not_alive_count); }
 
   void on_data_available(DataReader *reader) override {
-    for (SampleInfo info; reader->take_next_sample(&message, &info) == ReturnCode_t::RETCODE_OK;) {
-      if (info.valid_data) {
-        if (info.related_sample_identity.writer_guid() == related_guid())
-          message.value.related = info.related_sample_identity.sequence_number().low;
-        on_sample(t, &message.value);
-      } else if (info.instance_state == NOT_ALIVE_DISPOSED_INSTANCE_STATE) {
-        auto &key = info.instance_handle.value;
-        on_dispose(t, key[0] << 24 | key[1] << 16 | key[2] << 8 | key[3]);
-      }
-    }
+    if (!t->take_hz)
+      take(t, reader);
   }
 };
+
+eprosima::fastrtps::Duration_t duration(int64_t ns) { return {int32_t(ns / 1000000000), uint32_t(ns % 1000000000)}; }
 
 rtps::Locator_t locator(const options *o, const char *address, uint32_t port) {
   rtps::Locator_t l;
@@ -72,8 +87,15 @@ template <class Qos> Qos endpoint_qos(const topic *t) {
   qos.durability().kind = t->transient_local ? TRANSIENT_LOCAL_DURABILITY_QOS : VOLATILE_DURABILITY_QOS;
   qos.history().kind = t->keep_all ? KEEP_ALL_HISTORY_QOS : KEEP_LAST_HISTORY_QOS;
   qos.history().depth = t->depth;
-  qos.endpoint().history_memory_policy = rtps::PREALLOCATED_WITH_REALLOC_MEMORY_MODE; // as in ROS 2
+  qos.endpoint().history_memory_policy = rtps::PREALLOCATED_WITH_REALLOC_MEMORY_MODE;
   qos.data_sharing().off();
+  if (t->lifespan)
+    qos.lifespan().duration = duration(t->lifespan);
+  qos.liveliness().kind = t->manual_liveliness ? MANUAL_BY_TOPIC_LIVELINESS_QOS : AUTOMATIC_LIVELINESS_QOS;
+  if (t->lease) {
+    qos.liveliness().lease_duration = duration(t->lease);
+    qos.liveliness().announcement_period = duration(t->lease * 2 / 3);
+  }
   auto &limits = qos.resource_limits();
   limits.max_samples_per_instance = std::max(limits.max_samples_per_instance, t->depth);
   if (t->keys)
@@ -101,7 +123,10 @@ void stack_open(const options *o) {
   DomainParticipantQos qos;
   qos.transport().use_builtin_transports = false; // no shared memory
   qos.transport().user_transports.push_back(udp);
+  const std::string enclave = "enclave=/;";
+  qos.user_data().data_vec({enclave.begin(), enclave.end()});
   auto &wire = qos.wire_protocol();
+  wire.builtin.readerHistoryMemoryPolicy = wire.builtin.writerHistoryMemoryPolicy = rtps::PREALLOCATED_WITH_REALLOC_MEMORY_MODE;
   for (int i = 0; i < o->peer_count; i++)
     wire.builtin.initialPeersList.push_back(locator(o, o->peers[i], 0));
   if (o->peer_count) // naming a unicast locator turns the multicast one off
@@ -122,6 +147,7 @@ void stack_open(const options *o) {
   participant = DomainParticipantFactory::get_instance()->create_participant(o->domain, qos);
   if (!participant)
     die("cannot create a participant");
+  reply_reader = {participant->guid().guidPrefix, 0x104}; // until there is one
   for (bool keyed : {false, true})
     TypeSupport(new MessageType(keyed)).register_type(participant);
   publisher = participant->create_publisher(PUBLISHER_QOS_DEFAULT);
@@ -153,7 +179,10 @@ void stack_add(topic *t) {
     auto qos = endpoint_qos<DataReaderQos>(t);
     qos.expects_inline_qos(t->keys && t->related); // or the writer would not show the key
     qos.endpoint().multicast_locator_list = reader_groups;
-    t->endpoint = subscriber->create_datareader(named, qos, new Listener(t));
+    DataReader *reader = subscriber->create_datareader(named, qos, new Listener(t));
+    if (reader && !strncmp(t->name, "rr/", 3))
+      reply_reader = reader->guid();
+    t->endpoint = reader;
   }
   if (!t->endpoint)
     die("%s: cannot create the endpoint", t->name);
@@ -162,21 +191,28 @@ void stack_add(topic *t) {
 bool stack_write(topic *t, const sample *s) {
   Message message{*s, {}};
   rtps::WriteParams params;
-  if (s->related) {
-    params.related_sample_identity().writer_guid(related_guid());
-    params.related_sample_identity().sequence_number({0, s->related});
+  if (s->related.seq) {
+    rtps::GUID_t guid;
+    memcpy(guid.guidPrefix.value, s->related.guid, 12);
+    memcpy(guid.entityId.value, s->related.guid + 12, 4);
+    params.related_sample_identity().writer_guid(guid == rtps::GUID_t::unknown() ? reply_reader : guid);
+    params.related_sample_identity().sequence_number({0, s->related.seq});
   }
   return writer(t)->write(&message, params);
 }
 
 bool stack_dispose(topic *t, uint32_t instance) {
-  Message message{{instance, 0, nullptr, 0}, {}};
+  Message message{{instance, {}, nullptr, 0}, {}};
   return writer(t)->dispose(&message, HANDLE_NIL) == ReturnCode_t::RETCODE_OK;
 }
 
 bool stack_wait_acked(topic *t, int milliseconds) {
-  return writer(t)->wait_for_acknowledgments({milliseconds / 1000, uint32_t(milliseconds % 1000) * 1000000}) == ReturnCode_t::RETCODE_OK;
+  return writer(t)->wait_for_acknowledgments(duration(milliseconds * INT64_C(1000000))) == ReturnCode_t::RETCODE_OK;
 }
+
+void stack_assert_liveliness(topic *t) { writer(t)->assert_liveliness(); }
+
+void stack_take(topic *t) { take(t, static_cast<DataReader *>(t->endpoint)); }
 
 void stack_close() {
   participant->delete_contained_entities();

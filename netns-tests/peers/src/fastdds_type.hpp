@@ -55,7 +55,7 @@ public:
     storage.clear();
     if (header.encapsulation[1] == CDR_LE && length <= payload->length - sizeof header)
       storage.assign(payload->data + sizeof header, payload->data + sizeof header + length);
-    value(message) = {le32toh(header.instance), 0, storage.data(), uint32_t(storage.size())};
+    value(message) = {le32toh(header.instance), {}, storage.data(), uint32_t(storage.size())};
     return true;
   }
 

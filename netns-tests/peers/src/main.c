@@ -1,6 +1,8 @@
 // Commands arrive on stdin and events leave on stdout, a JSON object a line.
 // Each writer runs its commands in order on a thread of its own, so a write
-// that blocks delays no other topic. The end of stdin ends the process.
+// that blocks delays no other topic. The end of stdin ends the process at
+// once, and "leave" ends it when the writers have run their commands.
+#define _GNU_SOURCE
 #include <inttypes.h>
 #include <pthread.h>
 #include <stdatomic.h>
@@ -22,7 +24,8 @@
 struct job {
   enum { WRITE, WARM, REPLY, DISPOSE, ACKED } kind;
   int64_t argument;
-  uint32_t related;
+  struct stamp request; // what a REPLY answers
+  struct identity related;
   unsigned stops; // the writer's, when this was queued; a later stop cancels it
   struct job *next;
 };
@@ -41,7 +44,9 @@ struct writer {
 static struct options options;
 static struct writer *writers;
 static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER; // guards the job queues
-static atomic_bool closing;
+static pthread_rwlock_t stack_is_open = PTHREAD_RWLOCK_INITIALIZER; // timers read; the end writes
+static atomic_bool closing, leaving;
+static uint32_t largest; // of the sizes
 
 static int64_t now(void) {
   struct timespec t;
@@ -49,38 +54,64 @@ static int64_t now(void) {
   return t.tv_sec * SECOND + t.tv_nsec;
 }
 
+static struct timespec to_timespec(int64_t t) { return (struct timespec){t / SECOND, t % SECOND}; }
+
+static void sleep_until(int64_t due) {
+  struct timespec t = to_timespec(due);
+  clock_nanosleep(CLOCK_MONOTONIC, TIMER_ABSTIME, &t, NULL);
+}
+
 static bool cancelled(struct writer *w, const struct job *job) { return closing || w->stops != job->stops; }
 
-// publish writes one sample, and tries again while the writer's history is full.
-static bool publish(struct writer *w, const struct job *job, uint32_t seq, uint32_t related) {
-  struct topic *t = w->topic;
-  struct stamp stamp = {
-      .written = now(),
-      .publisher = options.id,
-      .seq = seq,
-      .length = (seq ? t->size : MIN_SIZE) - CDR_OVERHEAD,
-      .instance = t->keys && seq ? (seq - 1) % t->keys + 1 : 1,
-  };
+// Samples take every key once, and then all but the idle ones in turn.
+static uint32_t key_of(const struct topic *t, uint32_t seq) {
+  if (!t->keys || !seq)
+    return 1;
+  return seq <= t->keys ? seq : t->idle_keys + (seq - t->keys - 1) % (t->keys - t->idle_keys) + 1;
+}
+
+// publish writes one sample of t on w's thread, and tries again while the history is full.
+static bool publish(struct writer *w, const struct job *job, struct topic *t, struct stamp stamp) {
+  int64_t began = now();
+  stamp.length = (stamp.seq ? t->size : MIN_SIZE) - CDR_OVERHEAD;
+  stamp.instance = key_of(t, stamp.seq);
   payload_fill(w->buffer, &stamp);
-  struct sample sample = {stamp.instance, related, w->buffer, stamp.length};
+  struct sample sample = {stamp.instance, job->related, w->buffer, stamp.length};
+  if (job->kind == WRITE && t->related)
+    sample.related.seq = stamp.seq;
   while (!stack_write(t, &sample))
     if (cancelled(w, job))
       return false;
-  if (seq)
-    EVENT("write", t, "\"seq\":%u,\"at\":%" PRId64 ",\"took\":%" PRId64, seq, stamp.written, now() - stamp.written);
+  if (stamp.seq)
+    EVENT("write", t, "\"seq\":%u,\"key\":%u,\"at\":%" PRId64 ",\"took\":%" PRId64, stamp.seq, stamp.instance, began, now() - began);
+  return true;
+}
+
+static struct stamp new_stamp(uint32_t seq) { return (struct stamp){.written = now(), .publisher = options.id, .seq = seq}; }
+
+// publish_next writes the next sample, and one with its stamp on each topic that follows.
+static bool publish_next(struct writer *w, const struct job *job) {
+  struct stamp stamp = new_stamp(w->seq + 1);
+  if (cancelled(w, job) || !publish(w, job, w->topic, stamp))
+    return false;
+  w->seq++;
+  for (struct topic *t = options.topics; t < options.topics + options.topic_count; t++)
+    if (t->with == w->topic->index && !publish(w, job, t, stamp))
+      return false;
   return true;
 }
 
 static bool publish_many(struct writer *w, const struct job *job) {
   int64_t period = w->topic->hz > 0 ? SECOND / w->topic->hz : 0, due = now();
-  for (int64_t n = 0; n != job->argument; n++, due += period) {
-    if (now() - due > CATCH_UP)
-      due = now();
-    if (period)
-      clock_nanosleep(CLOCK_MONOTONIC, TIMER_ABSTIME, &(struct timespec){due / SECOND, due % SECOND}, NULL);
-    if (cancelled(w, job) || !publish(w, job, w->seq + 1, w->topic->related ? w->seq + 1 : 0))
+  for (int64_t n = 0; n != job->argument; n++) {
+    if (period && n % w->topic->burst == 0) {
+      if (now() - due > CATCH_UP)
+        due = now();
+      sleep_until(due);
+      due += period;
+    }
+    if (!publish_next(w, job))
       return false;
-    w->seq++;
   }
   return true;
 }
@@ -88,8 +119,8 @@ static bool publish_many(struct writer *w, const struct job *job) {
 static bool run(struct writer *w, const struct job *job) {
   switch (job->kind) {
   case WRITE: return publish_many(w, job);
-  case WARM: return publish(w, job, 0, 0);
-  case REPLY: return publish(w, job, job->argument, job->related);
+  case WARM: return publish(w, job, w->topic, new_stamp(0));
+  case REPLY: return publish(w, job, w->topic, job->request);
   case DISPOSE: return stack_dispose(w->topic, job->argument);
   default: return stack_wait_acked(w->topic, job->argument);
   }
@@ -99,7 +130,7 @@ static void *work(void *arg) {
   struct writer *w = arg;
   for (;;) {
     pthread_mutex_lock(&lock);
-    while (!w->first && !closing)
+    while (!w->first && !closing && !leaving)
       pthread_cond_wait(&w->wake, &lock);
     struct job *job = closing ? NULL : w->first;
     if (job)
@@ -121,16 +152,20 @@ static void enqueue(struct writer *w, struct job template) {
   pthread_mutex_lock(&lock);
   *(w->first ? &w->last->next : &w->first) = job;
   w->last = job;
-  if (!w->started && !closing) {
+  if (!w->started && !closing && !leaving) {
     w->started = true;
-    if (!(w->buffer = malloc(w->topic->size)) || pthread_create(&w->thread, NULL, work, w))
+    if (!(w->buffer = malloc(largest)) || pthread_create(&w->thread, NULL, work, w))
       die("%s: out of memory or threads", w->topic->name);
   }
   pthread_cond_signal(&w->wake);
   pthread_mutex_unlock(&lock);
 }
 
-void on_match(const struct topic *t, int count) { EVENT("match", t, "\"count\":%d", count); }
+void on_match(const struct topic *t, int count) { EVENT("match", t, "\"count\":%d,\"at\":%" PRId64, count, now()); }
+
+void on_liveliness(const struct topic *t, int alive, int not_alive) {
+  EVENT("liveliness", t, "\"alive\":%d,\"notAlive\":%d,\"at\":%" PRId64, alive, not_alive, now());
+}
 
 void on_dispose(const struct topic *t, uint32_t instance) { EVENT("dispose", t, "\"key\":%u", instance); }
 
@@ -144,10 +179,22 @@ void on_sample(const struct topic *t, const struct sample *sample) {
   }
   EVENT("sample", t,
         "\"publisher\":%u,\"seq\":%u,\"key\":%u,\"size\":%u,\"related\":%u,\"at\":%" PRId64 ",\"age\":%" PRId64 ",\"intact\":%s",
-        stamp.publisher, stamp.seq, sample->instance, sample->length + CDR_OVERHEAD, sample->related, at,
+        stamp.publisher, stamp.seq, sample->instance, sample->length + CDR_OVERHEAD, sample->related.seq, at,
         at - stamp.written, intact ? "true" : "false");
   if (t->reply >= 0)
-    enqueue(&writers[t->reply], (struct job){.kind = REPLY, .argument = stamp.seq, .related = sample->related});
+    enqueue(&writers[t->reply], (struct job){.kind = REPLY, .request = stamp, .related = sample->related});
+}
+
+// tick is the timer of a reader that polls, or of a writer that asserts its liveliness.
+static void *tick(void *arg) {
+  struct topic *t = arg;
+  int64_t period = SECOND / (t->writer ? t->assert_hz : t->take_hz);
+  for (int64_t due = now();; sleep_until(due += period)) {
+    pthread_rwlock_rdlock(&stack_is_open);
+    (t->writer ? stack_assert_liveliness : stack_take)(t);
+    pthread_rwlock_unlock(&stack_is_open);
+  }
+  return NULL;
 }
 
 static void command(const char *line) {
@@ -162,6 +209,7 @@ static void command(const char *line) {
   else if (!strcmp(verb, "warm")) enqueue(w, (struct job){.kind = WARM});
   else if (!strcmp(verb, "dispose")) enqueue(w, (struct job){.kind = DISPOSE, .argument = n});
   else if (!strcmp(verb, "acked")) enqueue(w, (struct job){.kind = ACKED, .argument = n});
+  else if (!strcmp(verb, "assert")) stack_assert_liveliness(w->topic);
   else if (!strcmp(verb, "stop")) w->stops++;
   else die("unknown command %s", verb);
 }
@@ -173,6 +221,8 @@ int main(int argc, char **argv) {
   for (int i = 0; i < options.topic_count; i++) {
     writers[i].topic = &options.topics[i];
     pthread_cond_init(&writers[i].wake, NULL);
+    if (options.topics[i].size > largest)
+      largest = options.topics[i].size;
   }
   stack_open(&options);
   // Writers first: a reader may have to reply as soon as it exists.
@@ -180,19 +230,28 @@ int main(int argc, char **argv) {
     for (int i = 0; i < options.topic_count; i++)
       if (options.topics[i].writer == writer)
         stack_add(&options.topics[i]);
+  pthread_t timer;
+  for (struct topic *t = options.topics; t < options.topics + options.topic_count; t++)
+    if ((t->writer ? t->assert_hz : t->take_hz) > 0 && pthread_create(&timer, NULL, tick, t))
+      die("%s: out of threads", t->name);
   puts("{\"event\":\"ready\"}");
 
-  for (char line[128]; fgets(line, sizeof line, stdin);)
+  char line[128];
+  bool more;
+  while ((more = fgets(line, sizeof line, stdin)) && strcmp(line, "leave\n"))
     command(line);
 
   pthread_mutex_lock(&lock);
-  closing = true;
+  *(more ? &leaving : &closing) = true;
   pthread_mutex_unlock(&lock);
+  // A Cyclone write may block for ever. Deleting its writer ends that.
+  struct timespec limit = to_timespec(now() + SECOND);
   for (struct writer *w = writers; w < writers + options.topic_count; w++)
     if (w->started) {
       pthread_cond_signal(&w->wake);
-      pthread_join(w->thread, NULL);
+      pthread_clockjoin_np(w->thread, NULL, CLOCK_MONOTONIC, leaving ? NULL : &limit);
     }
+  pthread_rwlock_wrlock(&stack_is_open);
   stack_close();
   _exit(0);
 }

@@ -11,8 +11,10 @@ static const char usage[] =
     "node:  --id N --domain N --ipv6 --address IP --peer IP --multicast\n"
     "       --max-message BYTES --flow-limit BITS_PER_SECOND --xml CYCLONE_CONFIG\n"
     "topic: --size BYTES --hz N --reliable --depth N --keep-all --transient-local\n"
-    "       --keys N --related --reply TOPIC\n"
+    "       --keys N --idle-keys N --related --reply TOPIC --burst N --with TOPIC --take-hz N\n"
+    "       --lifespan NS --lease NS --manual-liveliness --assert-hz N\n"
     "stdin: write TOPIC COUNT | warm TOPIC | dispose TOPIC KEY | acked TOPIC MS | stop TOPIC\n"
+    "       assert TOPIC | leave\n"
     "TOPIC is a position among the --pub and --sub options, from 0.";
 
 void die(const char *format, ...) {
@@ -56,7 +58,7 @@ static bool node_option(char ***arg, struct options *o) {
     o->peers[o->peer_count++] = text(arg);
   } else if (IS("--pub") || IS("--sub")) {
     struct topic *t = &o->topics[o->topic_count];
-    *t = (struct topic){.index = o->topic_count++, .writer = IS("--pub"), .depth = 1, .size = MIN_SIZE, .reply = -1};
+    *t = (struct topic){.index = o->topic_count++, .writer = IS("--pub"), .depth = 1, .size = MIN_SIZE, .burst = 1, .reply = -1, .with = -1};
     t->name = text(arg);
   } else return false;
   return true;
@@ -72,6 +74,14 @@ static bool topic_option(char ***arg, struct topic *t) {
   else if IS("--keys") t->keys = number(arg);
   else if IS("--related") t->related = true;
   else if IS("--reply") t->reply = number(arg);
+  else if IS("--idle-keys") t->idle_keys = number(arg);
+  else if IS("--burst") t->burst = number(arg);
+  else if IS("--with") t->with = number(arg);
+  else if IS("--take-hz") t->take_hz = number(arg);
+  else if IS("--lifespan") t->lifespan = number(arg);
+  else if IS("--lease") t->lease = number(arg);
+  else if IS("--manual-liveliness") t->manual_liveliness = true;
+  else if IS("--assert-hz") t->assert_hz = number(arg);
   else return false;
   return true;
 }
@@ -88,5 +98,9 @@ void parse_options(int argc, char **argv, struct options *o) {
       die("%s: the least size is %d", t->name, MIN_SIZE);
     if (t->reply >= 0 && (t->reply >= o->topic_count || !o->topics[t->reply].writer))
       die("%s: --reply must name a --pub topic", t->name);
+    if (t->with >= 0 && (t->with >= o->topic_count || !o->topics[t->with].writer || t->with == t->index))
+      die("%s: --with must name another --pub topic", t->name);
+    if (!t->burst || (t->idle_keys && t->idle_keys >= t->keys))
+      die("%s: want a --burst of 1 or more, and fewer --idle-keys than --keys", t->name);
   }
 }

@@ -1,4 +1,4 @@
-// A peer is main.c, options.c and payload.c linked with one DDS stack.
+// A peer is the C files here that name no stack, linked with one DDS stack.
 #pragma once
 #include <stdbool.h>
 #include <stddef.h>
@@ -14,10 +14,12 @@ enum { CDR_OVERHEAD = 8, MIN_SIZE = 32, MAX_UNICAST_PEERS = 16 };
 struct topic {
   int index; // position on the command line; names it in commands and events
   const char *name;
-  bool writer, reliable, keep_all, transient_local, related;
+  bool writer, reliable, keep_all, transient_local, related, manual_liveliness;
   int depth;
-  uint32_t size, keys;
-  double hz;
+  uint32_t size, keys, idle_keys, burst;
+  double hz, take_hz, assert_hz;
+  int64_t lifespan, lease; // nanoseconds; 0 is for ever
+  int with;       // the writer whose every sample this one follows, or -1
   int reply;      // the writer that answers each sample, or -1
   void *endpoint; // the stack's
 };
@@ -32,14 +34,21 @@ struct options {
   struct topic *topics;
 };
 
+// A related_sample_identity. Sequence 0 is none; a request leaves the GUID to the stack.
+struct identity {
+  uint8_t guid[16];
+  uint32_t seq;
+};
+
 struct sample {
   uint32_t instance;
-  uint32_t related; // sequence number of related_sample_identity, or 0
+  struct identity related;
   uint8_t *data;
   uint32_t length;
 };
 
-// The front of a sample's data. Sequence 0 is a warm-up.
+// The front of a sample's data. Sequence 0 is a warm-up. A reply repeats its
+// request's time, publisher and sequence.
 struct stamp {
   int64_t written;
   uint32_t publisher, seq, length, instance;
@@ -57,10 +66,13 @@ void stack_add(struct topic *);
 bool stack_write(struct topic *, const struct sample *);
 bool stack_dispose(struct topic *, uint32_t instance);
 bool stack_wait_acked(struct topic *, int milliseconds);
+void stack_assert_liveliness(struct topic *);
+void stack_take(struct topic *); // calls on_sample and on_dispose for all that waits
 void stack_close(void);
 
 // What a stack calls, from any thread.
 void on_match(const struct topic *, int count);
+void on_liveliness(const struct topic *, int alive, int not_alive);
 void on_sample(const struct topic *, const struct sample *);
 void on_dispose(const struct topic *, uint32_t instance);
 
