@@ -49,6 +49,7 @@ type Topic struct {
 	KeepLatest, EveryNth  int
 	MaxHz                 float64
 	Polled                bool
+	NoCut                 bool // messages leave as written, in IP fragments if need be
 }
 
 // Destination is a rule for each address in Match. Zero fields have no effect.

@@ -2,6 +2,7 @@ package config
 
 import (
 	"net/netip"
+	"slices"
 	"strings"
 
 	"github.com/shaperd/shaperd/rtps"
@@ -15,7 +16,7 @@ func (c *Config) Topic(ddsName string) Topic {
 		if !glob(rtps.DDSName(t.Match), ddsName) {
 			continue
 		}
-		if ddsName == "" || Protected(ddsName) || IsService(ddsName) && !IsService(t.Match) {
+		if t.spares(ddsName) {
 			return t.withoutDrops()
 		}
 		return t
@@ -43,8 +44,30 @@ func IsService(name string) bool {
 	return strings.HasPrefix(name, "rq/") || strings.HasPrefix(name, "rr/")
 }
 
+// IsEventStream reports whether a DDS name is that of a standard ROS topic, in
+// any namespace, on which each message is a separate event and not a newer state.
+func IsEventStream(ddsName string) bool {
+	_, ros := rtps.ROSName(ddsName)
+	return ros && namesEventStream(ddsName)
+}
+
+var eventStreams = []string{"/tf", "/tf_static", "/rosout", "/parameter_events", "/_action/status"}
+
+// namesEventStream reports whether a name or a pattern spells out an event
+// stream. A pattern may leave the namespace open.
+func namesEventStream(s string) bool {
+	return slices.ContainsFunc(eventStreams, func(end string) bool { return strings.HasSuffix(s, end) })
+}
+
+// spares reports whether the rule must not drop samples of a topic that it matches.
+func (t Topic) spares(ddsName string) bool {
+	return ddsName == "" || Protected(ddsName) ||
+		IsService(ddsName) && !IsService(t.Match) ||
+		IsEventStream(ddsName) && !namesEventStream(t.Match)
+}
+
 func (t Topic) withoutDrops() Topic {
-	return Topic{Match: t.Match, Controller: t.Controller, Priority: t.Priority, LatencyBudget: t.LatencyBudget}
+	return Topic{Match: t.Match, Controller: t.Controller, Priority: t.Priority, LatencyBudget: t.LatencyBudget, NoCut: t.NoCut}
 }
 
 // glob reports whether name matches pattern, in which * stands for any text.

@@ -25,18 +25,42 @@ func TestTopic(t *testing.T) {
 		{"rr/*", "rr/fooReply", true, true},
 		{"*", "ros_discovery_info", true, false},
 		{"ros_discovery_info", "ros_discovery_info", true, false},
+		{"/*", "rt/tf", true, false},
+		{"/tf*", "rt/tf_static", true, false},
+		{"*", "rt/rosout", true, false},
+		{"/*", "rt/parameter_events", true, false},
+		{"/robot1/*", "rt/robot1/tf", true, false},
+		{"/*/status", "rt/dock/_action/status", true, false},
+		{"/*", "rt/dock/_action/feedback", true, true},
+		{"/*", "rt/battery/status", true, true},
+		{"/*", "rt/gltf", true, true},
+		{"/*", "rt/tf/rate", true, true},
+		{"*", "plant/tf", true, true},
+		{"/tf", "rt/tf", true, true},
+		{"rt/rosout", "rt/rosout", true, true},
+		{"/*/tf", "rt/robot1/tf", true, true},
+		{"/dock/_action/status", "rt/dock/_action/status", true, true},
 		{"*", "", true, false},
 		{"/*", "", false, false},
 	} {
-		rule := Topic{Match: tt.pattern, Controller: "c", Priority: 1, LatencyBudget: 1, MaxAge: 1, KeepLatest: 1, EveryNth: 2, MaxHz: 1, Polled: true}
+		rule := Topic{Match: tt.pattern, Controller: "c", Priority: 1, LatencyBudget: 1, MaxAge: 1, KeepLatest: 1, EveryNth: 2, MaxHz: 1, Polled: true, NoCut: true}
 		var want Topic
 		if tt.drops {
 			want = rule
 		} else if tt.matches {
-			want = Topic{Match: tt.pattern, Controller: "c", Priority: 1, LatencyBudget: 1}
+			want = Topic{Match: tt.pattern, Controller: "c", Priority: 1, LatencyBudget: 1, NoCut: true}
 		}
 		if got := (&Config{Topics: []Topic{rule}}).Topic(tt.name); got != want {
 			t.Errorf("%q on %q: got %+v, want %+v", tt.pattern, tt.name, got, want)
+		}
+	}
+}
+
+func TestCut(t *testing.T) {
+	c := mustParse(t, "topics: [{match: /off, cut: false}, {match: /on, cut: true}, {match: /silent}]")
+	for name, want := range map[string]bool{"rt/off": true, "rt/on": false, "rt/silent": false} {
+		if got := c.Topic(name).NoCut; got != want {
+			t.Errorf("%s: NoCut is %v", name, got)
 		}
 	}
 }

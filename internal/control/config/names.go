@@ -34,6 +34,12 @@ func parseBool(s string) (bool, error) {
 	return false, fmt.Errorf("%s must be true or false", quote(s))
 }
 
+// parseOff reads a switch that is on by default, and reports whether it is off.
+func parseOff(s string) (bool, error) {
+	on, err := parseBool(s)
+	return !on, err
+}
+
 // checkTyped refuses what a word processor or a web page slips into a name,
 // which would then silently match nothing.
 func checkTyped(s string) error {

@@ -119,6 +119,7 @@ func (d *decoder) topicFields(t *Topic) fields {
 		"every_nth":      value(&t.EveryNth, integer(1, maxCount)),
 		"max_hz":         value(&t.MaxHz, orUnlimited(0, parseHz)),
 		"polled":         value(&t.Polled, parseBool),
+		"cut":            value(&t.NoCut, parseOff),
 	}
 }
 

@@ -106,6 +106,8 @@ func (w *warnings) topic(t Topic) {
 		w.addf("topic %q can never match a ROS topic; if it is one, write %q", t.Match, "/"+t.Match)
 	case Protected(strings.TrimPrefix(t.Match, "/")) && t != t.withoutDrops():
 		w.addf("topic %q is never filtered, so its dropping rules have no effect", t.Match)
+	case namesEventStream(t.Match) && t != t.withoutDrops():
+		w.addf("topic %q: each message is a separate event, so what this rule drops (a frame, a log line, a change of state) is not made up for by the next; keep only its controller and priority", t.Match)
 	}
 }
 
