@@ -123,16 +123,6 @@ func (d *Data) Offset() int64 {
 	return int64(d.FirstFragment-1) * int64(d.FragmentSize)
 }
 
-// Sealed reports whether the payload is encrypted, signed or otherwise
-// transformed for this one submessage, so that a piece of it would be useless.
-func (d *Data) Sealed() bool {
-	// A crypto header opens with a transformation kind from 1 to 4, where a
-	// plain sample has its encapsulation.
-	p := d.Payload
-	return d.NonStandard || d.overlong() ||
-		d.FragmentSize == 0 && len(p) >= 4 && p[0] == 0 && p[1] == 0 && p[2] == 0 && p[3] >= 1 && p[3] <= 4
-}
-
 // KeyHash returns the instance, if the writer shows it.
 func (d *Data) KeyHash() ([16]byte, bool) {
 	if v, ok := d.InlineQoS.find(paramKeyHash, 16); ok {
