@@ -31,7 +31,8 @@ func TestCheck(t *testing.T) {
 
 func TestImportThenCheck(t *testing.T) {
 	sh := newShell(t)
-	imported := sh.ok("import ../../internal/tools/importer/testdata/connext.xml", "# Not carried over:")
+	imported := sh.ok("import ../../internal/tools/importer/testdata/connext.xml", "keep_latest: 1")
 	sh.ok("check "+saved(t, imported), "rate   209.7 Mbit/s")
+	sh.ok("import ../../internal/tools/importer/testdata/fastdds.xml", "# Not carried over:")
 	sh.fails(sh.command("import "+saved(t, "<dds/>")), "no flow controller found")
 }

@@ -164,9 +164,10 @@ func (l *library) rule(s source, topic string) config.Topic {
 		return rule
 	}
 	rule.Controller, rule.Priority, rule.LatencyBudget = controller, l.priority(qos), l.latencyBudget(qos)
-	if e := qos["lifespan/duration"]; e != nil {
-		l.losef(e, "lifespan does not reach shaperd's queue; set max_age to drop old samples there")
-	}
+	l.bound(&rule, history{
+		controller: e, kind: qos["history/kind"], depth: qos["history/depth"],
+		sec: qos["lifespan/duration/sec"], nanosec: qos["lifespan/duration/nanosec"], text: l.text,
+	})
 	if e := qos["multi_channel/channels"]; e != nil {
 		l.losef(e, "multi_channel: a topic has one priority for all its channels")
 	}

@@ -18,9 +18,12 @@ var (
 	policyPaths = []string{
 		"publish_mode/kind", "publish_mode/flow_controller_name", "publish_mode/priority",
 		"latency_budget/duration/sec", "latency_budget/duration/nanosec",
-		"lifespan/duration", "multi_channel/channels", messageSizePath,
+		"history/kind", "history/depth", "lifespan/duration/sec", "lifespan/duration/nanosec",
+		"multi_channel/channels", messageSizePath,
 	}
 	variable = regexp.MustCompile(`\$\(\w+\)`)
+	// The built-in profiles and snippets that may change a writer's history.
+	setsHistory = regexp.MustCompile(`^BuiltinQos.*(Generic\.(StrictReliable|KeepLastReliable|AutoTuning)|Pattern\.|History)`)
 )
 
 // maxSteps bounds the work of resolving inheritance, which can be exponential.
@@ -102,7 +105,21 @@ func (l *library) find(from *element, name string) *element {
 	case !builtin:
 		l.losef(from, "base %s is not in this file, so what it sets is missing; join the files", quote(name))
 	}
+	if setsHistory.MatchString(name) {
+		return builtinProfile(from.line, name)
+	}
 	return nil
+}
+
+// builtinProfile stands in for a profile inside Connext. Its name is the kind
+// of its history, which so stays unknown unless a derived profile sets one.
+func builtinProfile(line int, name string) *element {
+	e := &element{tag: "kind", line: line, content: []byte(name)}
+	for _, tag := range []string{"history", "datawriter_qos", "qos_profile"} {
+		e.parent = &element{tag: tag, line: line, children: []*element{e}}
+		e = e.parent
+	}
+	return e
 }
 
 // bases returns what e inherits from, the weakest first.

@@ -47,10 +47,10 @@ func TestConnextSample(t *testing.T) {
 		t.Errorf("got %+v", p)
 	}
 	got.want(t, []config.Topic{
-		{Match: "/camera/front", Controller: "video", Priority: 5},
-		{Match: "Carte_détaillée", Controller: "on_demand"},
-		{Match: "/camera/*", Controller: "video"},
-	}, "lifespan")
+		{Match: "/camera/front", Controller: "video", KeepLatest: 1, Priority: 5, MaxAge: time.Second},
+		{Match: "Carte_détaillée", Controller: "on_demand", KeepLatest: 1},
+		{Match: "/camera/*", Controller: "video", KeepLatest: 1},
+	})
 	if w := got.Warnings(); len(w) != 1 || !strings.Contains(w[0], "no interface") {
 		t.Errorf("warnings: %q", w)
 	}
@@ -88,7 +88,7 @@ func TestConnextRules(t *testing.T) {
 	}{
 		"filters go before the rest, and can exempt": {
 			xml:    inLibrary(profile(`name="p"`, oneToken, writer("", useC), writer(`topic_filter="rt/a, B*"`, ""))),
-			topics: []config.Topic{{Match: "/a"}, {Match: "B*"}, {Match: "*", Controller: "c"}},
+			topics: []config.Topic{{Match: "/a"}, {Match: "B*"}, {Match: "*", Controller: "c", KeepLatest: 1}},
 		},
 		"snippets and a writer's own base": {
 			xml: inLibrary(
@@ -96,17 +96,17 @@ func TestConnextRules(t *testing.T) {
 				profile(`name="urgent"`, "<datawriter_qos><latency_budget><duration><nanosec>5000</nanosec></duration></latency_budget></datawriter_qos>"),
 				profile(`name="p" is_default_qos="true"`, `<base_name><element>L::flow</element><element>urgent</element></base_name>`,
 					writer(`topic_filter="A" base_name="L::flow::w"`, "<priority>3</priority>"))),
-			topics: []config.Topic{{Match: "A", Controller: "c", Priority: 3}, {Match: "*", Controller: "c", LatencyBudget: 5000}},
+			topics: []config.Topic{{Match: "A", Controller: "c", KeepLatest: 1, Priority: 3}, {Match: "*", Controller: "c", KeepLatest: 1, LatencyBudget: 5000}},
 		},
 		"two profiles for all topics": {xml: two, lost: []string{`"L::a" names no topic for controller c;`, `"L::b" names no topic for controller c_2;`}},
-		"one of them chosen":          {xml: two, profile: "L::b", topics: []config.Topic{{Match: "*", Controller: "c"}}},
+		"one of them chosen":          {xml: two, profile: "L::b", topics: []config.Topic{{Match: "*", Controller: "c", KeepLatest: 1}}},
 		"an application's writer": {
 			xml:    inLibrary(profile(`name="p"`, oneToken)) + `<data_writer name="w" topic_ref="D::T">` + writer("", useC) + "</data_writer>",
-			topics: []config.Topic{{Match: "T", Controller: "c"}},
+			topics: []config.Topic{{Match: "T", Controller: "c", KeepLatest: 1}},
 		},
 		"a cycle": {
 			xml:    inLibrary(profile(`name="a" base_name="b" is_default_qos="true"`, oneToken, writer(`topic_filter="A"`, useC)), profile(`name="b" base_name="a"`)),
-			topics: []config.Topic{{Match: "A", Controller: "c"}}, lost: []string{"leads back to itself"},
+			topics: []config.Topic{{Match: "A", Controller: "c", KeepLatest: 1}}, lost: []string{"leads back to itself"},
 		},
 		"losses": {
 			xml: inLibrary(profile(`name="p" base_name="Other::q"`, participant("max_tokens=1", "max_token=2", bucketPrefix+"d.token_bucket.max_tokens=$(X)"),
@@ -114,7 +114,7 @@ func TestConnextRules(t *testing.T) {
 				writer(`topic_filter="B"`, useC+"<kind>SYNCHRONOUS_PUBLISH_MODE_QOS</kind>"),
 				writer(`topic_filter="C"`, "<flow_controller_name>mine</flow_controller_name>"),
 				writer(`topic_filter="D"`, useC+"<priority>PUBLICATION_PRIORITY_AUTOMATIC</priority>"))),
-			topics: []config.Topic{{Match: "D", Controller: "c"}},
+			topics: []config.Topic{{Match: "D", Controller: "c", KeepLatest: 1}},
 			lost:   []string{`"Other::q" is not in this file`, "unknown property", `"$(X)"`, `"A?"`, "synchronous", `"mine"`, "AUTOMATIC"},
 		},
 	} {

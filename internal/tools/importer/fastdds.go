@@ -121,27 +121,26 @@ func (f fastDDS) writers(writers []*element, profile string) error {
 		if w == standard {
 			continue
 		}
-		rule, name := f.rule(w), w.attr("profile_name")
+		topic, name := w.at("topic/name").text(), w.attr("profile_name")
 		// ROS 2 looks for a profile that is named after the topic.
-		if rule.Match = w.at("topic/name").text(); strings.HasPrefix(name, "/") || strings.HasPrefix(name, "rt/") {
-			rule.Match = name
+		if strings.HasPrefix(name, "/") || strings.HasPrefix(name, "rt/") {
+			topic = name
 		}
-		if rule.Match != "" {
+		if rule := f.rule(w, topic); topic != "" {
 			f.addRule(w, rule)
 		} else if rule.Controller != "" {
 			f.losef(w, "writer profile %s names no topic; add a rule with controller: %s and priority: %d, or use --profile to apply it to all", quote(name), rule.Controller, rule.Priority)
 		}
 	}
 	if standard != nil {
-		rule := f.rule(standard)
-		rule.Match = "*"
-		f.addRule(standard, rule)
+		f.addRule(standard, f.rule(standard, "*"))
 	}
 	return nil
 }
 
-// rule returns a writer profile's settings, with no Match.
-func (f fastDDS) rule(w *element) config.Topic {
+// rule returns a writer profile's settings, for the topics that match names.
+func (f fastDDS) rule(w *element, match string) config.Topic {
+	rule := config.Topic{Match: match}
 	c := cmp.Or(f.throughput(w, w.at("throughputController")), f.fallback)
 	if e := w.at("qos/publishMode/flow_controller_name"); c == nil && e.text() != "" && e.text() != fastDefaultController {
 		if c = f.controller(e.text()); c == nil {
@@ -149,13 +148,17 @@ func (f fastDDS) rule(w *element) config.Topic {
 		}
 	}
 	if c == nil {
-		return config.Topic{}
+		return rule
 	}
 	if kind := w.at("qos/publishMode/kind"); kind.text() == "SYNCHRONOUS" {
 		f.losef(kind, "controller %s on a synchronous writer, where it had no effect", c.name)
-		return config.Topic{}
+		return rule
 	}
-	rule := config.Topic{Controller: c.name}
+	rule.Controller = c.name
+	f.bound(&rule, history{
+		controller: w, kind: w.at("topic/historyQos/kind"), depth: w.at("topic/historyQos/depth"),
+		sec: w.at("qos/lifespan/duration/sec"), nanosec: w.at("qos/lifespan/duration/nanosec"), text: (*element).text,
+	})
 	for _, e := range w.below("property") {
 		switch name, value := e.at("name").text(), e.at("value").text(); name {
 		case "fastdds.sfc.priority":

@@ -18,7 +18,7 @@ func TestFastDDSSample(t *testing.T) {
 	if p := got.Controllers["radio"]; p.Scope != shaper.Shared || p.Scheduling != shaper.HighestPriority || p.MaxTokens != p.TokensAdded {
 		t.Errorf("got %+v", p)
 	}
-	got.want(t, []config.Topic{{Match: "/points", Controller: "radio"}, {Match: "/odom", Controller: "radio", Priority: 20}}, "bandwidth_reservation")
+	got.want(t, []config.Topic{{Match: "/points", Controller: "radio", KeepLatest: 1}, {Match: "/odom", Controller: "radio", KeepLatest: 1, Priority: 20}}, "bandwidth_reservation")
 }
 
 func TestFastDDSKeepsTheRate(t *testing.T) {
@@ -41,7 +41,7 @@ func TestFastDDSWriters(t *testing.T) {
 		<publisher profile_name="p"><topic><name>Square</name></topic>` + qos + `</publisher>
 		<publisher profile_name="/free"/>
 		<publisher profile_name="nameless">` + qos + `</publisher>`
-	want := []config.Topic{{Match: "Square", Controller: "c"}, {Match: "/free"}, {Match: "*", Controller: "c"}}
+	want := []config.Topic{{Match: "Square", Controller: "c", KeepLatest: 1}, {Match: "/free"}, {Match: "*", Controller: "c", KeepLatest: 1}}
 	mustImport(t, text, "").want(t, want, "sender_thread", `"nameless" names no topic`)
 	mustImport(t, text, "nameless").want(t, want, "sender_thread", `"all" names no topic`)
 }
@@ -52,5 +52,5 @@ func TestFastDDSThroughputController(t *testing.T) {
 		<publisher profile_name="/scan">`+limit+`</publisher><publisher profile_name="w" is_default_profile="true"/>`, 8192, 2048), "")
 	got.wantRate(t, "robot", 8192*800)
 	got.wantRate(t, "scan", 2048*800)
-	got.want(t, []config.Topic{{Match: "/scan", Controller: "scan"}, {Match: "*", Controller: "robot"}})
+	got.want(t, []config.Topic{{Match: "/scan", Controller: "scan", KeepLatest: 1}, {Match: "*", Controller: "robot", KeepLatest: 1}})
 }

@@ -75,6 +75,12 @@ func writeRule(b *bytes.Buffer, t config.Topic) {
 	if t.LatencyBudget != 0 {
 		fmt.Fprintf(b, "    latency_budget: %s\n", duration(t.LatencyBudget))
 	}
+	if t.KeepLatest != 0 {
+		fmt.Fprintf(b, "    keep_latest: %d # the history depth; if the node's code sets one, write that\n", t.KeepLatest)
+	}
+	if t.MaxAge != 0 {
+		fmt.Fprintf(b, "    max_age: %s # the lifespan\n", duration(t.MaxAge))
+	}
 }
 
 var plain = regexp.MustCompile(`^[A-Za-z_/][A-Za-z0-9_/.*-]*$`)
