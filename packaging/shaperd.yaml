@@ -28,6 +28,7 @@
 #    polled: true            # sent only when a subscriber asks
 #  - match: /diagnostics
 #    controller: telemetry
+#    max_age: 5s             # bounds the wait at the controller
 
 # Limits for each address in a network.
 #destinations:

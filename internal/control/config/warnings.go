@@ -32,7 +32,7 @@ func (c *Config) Warnings() []string {
 			w.controller(c, name)
 		}
 	}
-	w.topics(c.Topics)
+	w.backlogs(c, w.topics(c.Topics))
 	for i, d := range c.Destinations {
 		covers := func(o Destination) bool { return o.Match.Bits() <= d.Match.Bits() && o.Match.Overlaps(d.Match) }
 		if j := slices.IndexFunc(c.Destinations[:i], covers); j >= 0 {
@@ -81,7 +81,8 @@ func Covers(pattern, other string) bool {
 	return glob(rtps.DDSName(pattern), rtps.DDSName(other))
 }
 
-func (w *warnings) topics(rules []Topic) {
+// topics returns the rules that no earlier one covers.
+func (w *warnings) topics(rules []Topic) (reachable []Topic) {
 	// This is Covers for each pair, without making a DDS name for each pair.
 	var earlier []string
 	for _, t := range rules {
@@ -90,9 +91,11 @@ func (w *warnings) topics(rules []Topic) {
 			w.addf("topic %q can never match: %q comes first and covers it; move it up", t.Match, rules[i].Match)
 		} else {
 			w.topic(t)
+			reachable = append(reachable, t)
 		}
 		earlier = append(earlier, name)
 	}
+	return reachable
 }
 
 func (w *warnings) topic(t Topic) {

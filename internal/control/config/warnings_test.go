@@ -7,7 +7,7 @@ import (
 
 func withController(t *testing.T, params string) *Config {
 	t.Helper()
-	return mustParse(t, "interfaces: [{name: a}]\ntopics: [{match: /a, controller: c}]\ncontrollers: {c: {"+params+"}}")
+	return mustParse(t, "interfaces: [{name: a}]\ntopics: [{match: /a, controller: c, keep_latest: 1}]\ncontrollers: {c: {"+params+"}}")
 }
 
 func checkWarning(t *testing.T, c *Config, want string) {
@@ -76,4 +76,30 @@ func TestRuleWarnings(t *testing.T) {
 		t.Run(text, func(t *testing.T) { checkWarning(t, mustParse(t, "interfaces:\n- name: a\n"+text), want) })
 	}
 	checkWarning(t, Default(), "nothing is shaped")
+}
+
+func TestUnboundedQueueWarning(t *testing.T) {
+	const (
+		slow        = "controllers: {c: {max_tokens: 1, bytes_per_token: 1024}}\n"
+		destination = slow + "destinations: [{match: 192.0.2.7, controller: c}]\n"
+		relay       = "relays: [{listen: ':7500', to: '192.0.2.7:7500', controller: on_demand}]\n"
+	)
+	for text, want := range map[string]string{
+		slow + `topics: [{match: /a, controller: c}]`:                                     `topic "/a": nothing bounds its queue at controller c`,
+		slow + `topics: [{match: /a, controller: c, max_hz: 5}]`:                          "add keep_latest or max_age to the rule",
+		slow + `topics: [{match: /a, controller: c, max_age: 1s}]`:                        "",
+		slow + `topics: [{match: /tf, controller: c}]`:                                    "",
+		slow + `topics: [{match: /*}, {match: /a, controller: c}]`:                        "can never match",
+		`topics: [{match: /a, controller: on_demand}]`:                                    "controller on_demand",
+		`topics: [{match: /a, controller: fixed_rate}, {match: /b, controller: default}]`: "",
+		destination: "destination 192.0.2.7/32: nothing bounds",
+		destination + `topics: [{match: /a, keep_latest: 1}]`:                                `end topics with a rule such as {match: "*", max_age: 2s}`,
+		destination + `topics: [{match: "*", max_age: 2s}]`:                                  "",
+		destination + `topics: [{match: /a, priority: 1}, {match: "*", max_age: 2s}]`:        `such as "/a"`,
+		destination + `topics: [{match: /a, controller: default}, {match: /*, max_age: 2s}]`: "",
+		relay: "relay 0.0.0.0:7500: nothing bounds",
+		relay + `topics: [{match: "*", keep_latest: 1}]`: "",
+	} {
+		t.Run(text, func(t *testing.T) { checkWarning(t, mustParse(t, "interfaces: [{name: a}]\n"+text), want) })
+	}
 }
