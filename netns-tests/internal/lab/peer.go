@@ -76,9 +76,12 @@ func (h *Host) Peer(node Node) *Peer {
 // Close makes the node leave its domain in good order. Kill is the other way.
 func (p *Peer) Close() {
 	p.net.t.Helper()
-	p.stdin.Close()
+	p.Quit()
 	p.Wait(startTimeout)
 }
+
+// Quit is Close without the wait.
+func (p *Peer) Quit() { p.stdin.Close() }
 
 // Leave makes the node leave in good order straight after the last of the
 // commands that it has been given. It returns at once; Wait sees the exit.

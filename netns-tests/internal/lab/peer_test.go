@@ -64,7 +64,7 @@ func TestLifespanEmptiesADurableHistory(t *testing.T) {
 }
 
 func TestManualLivelinessIsLostAndRegained(t *testing.T) {
-	EachStack(t, func(t *testing.T, n *Network, stack Stack) {
+	EachStack(t, func(_ *testing.T, n *Network, stack Stack) {
 		topic := Topic{Name: "rt/a", Reliable: true, ManualLiveliness: true, Lease: 300 * time.Millisecond}
 		pub, sub := n.Robot.Publisher(stack, topic), n.Base.Subscriber(stack, topic)
 		Connect(pub, sub)
