@@ -152,6 +152,7 @@ func TestMistakes(t *testing.T) {
 		{controller + "    tokens_added: 1\n", 3, `did you mean "tokens_added_per_period"?`},
 		{topic + "    zzz: 1\n", 3, "choose from controller, cut, every_nth"},
 		{topic + "    rate: 1mbit\n", 3, "belongs under destinations or interfaces or relays"},
+		{"\n```yaml\n" + topic + "```\n", 2, "Markdown"},
 		{"poll:\n  topics:\n", 2, "must not be indented"},
 		{"controllers:\n  c:\n  period: 1s\n", 3, "indent it under"},
 		{iface + "    rate: 20\n", 3, "write 20mbit if you mean bits, or 160mbit"},

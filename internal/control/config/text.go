@@ -30,6 +30,9 @@ func decodeText(data []byte) (string, *mistake) {
 			out.WriteByte('\n')
 			continue
 		}
+		if strings.HasPrefix(strings.TrimSpace(line), "```") {
+			return "", mistakef(number, "``` marks an example in Markdown and is no part of it; remove the line")
+		}
 		for _, r := range line {
 			switch {
 			case r == '\t' || r == '\n':
