@@ -9,13 +9,16 @@ const (
 	paramVersion          = 0x0015
 	paramVendor           = 0x0016
 	paramReliability      = 0x001a
+	paramLiveliness       = 0x001b
 	paramDurability       = 0x001d
 	paramPartition        = 0x0029
+	paramLifespan         = 0x002b
 	paramUnicast          = 0x002f
 	paramMulticast        = 0x0030
 	paramDefaultUnicast   = 0x0031
 	paramMetaUnicast      = 0x0032
 	paramMetaMulticast    = 0x0033
+	paramHistory          = 0x0040
 	paramDefaultMulticast = 0x0048
 	paramParticipantGUID  = 0x0050
 	paramBuiltinEndpoints = 0x0058

@@ -1,11 +1,30 @@
 package rtps
 
-import "net/netip"
+import (
+	"net/netip"
+	"time"
+)
 
 // The kinds of reliability, as numbered on the wire.
 const (
 	bestEffort = 1
 	reliable   = 2
+)
+
+// The kinds of liveliness, as numbered on the wire.
+const (
+	automatic     = 0
+	manualByTopic = 2
+)
+
+// A History is the kind of an endpoint's HISTORY QoS.
+type History uint8
+
+// The kinds of history. RTPS does not oblige a stack to announce it.
+const (
+	HistoryUnstated History = iota
+	KeepLast
+	KeepAll
 )
 
 // An Endpoint is a writer or a reader, as SEDP announces it.
@@ -19,6 +38,12 @@ type Endpoint struct {
 	Partitions []string
 	// Its own UDP locators. With none, its participant's apply.
 	Unicast, Multicast []netip.AddrPort
+	History            History
+	// Lifespan is how long a sample is valid after it was written; 0 is for ever.
+	Lifespan time.Duration
+	// ManualLease is the lease of a liveliness that the application asserts, by
+	// topic or by participant. It is 0 if that is automatic, or never runs out.
+	ManualLease time.Duration
 }
 
 // ParseEndpoint parses a whole sample of SEDP, from PublicationsWriter or
@@ -60,6 +85,14 @@ func (e *Endpoint) decode(id uint16, c *cdr) {
 		e.Reliable = c.uint32() >= reliable
 	case paramDurability:
 		e.Durability = c.uint32()
+	case paramHistory:
+		e.History = KeepLast + History(min(c.uint32(), 1))
+	case paramLifespan:
+		e.Lifespan = c.finiteDuration()
+	case paramLiveliness:
+		if kind, lease := c.uint32(), c.finiteDuration(); kind != automatic {
+			e.ManualLease = lease
+		}
 	case paramPartition:
 		e.Partitions = nil
 		for n := c.uint32(); n > 0 && !c.short; n-- {
@@ -84,6 +117,15 @@ func (e *Endpoint) AppendPayload(b []byte) []byte {
 	}
 	l.words(paramReliability, kind, 0, 0)
 	l.words(paramDurability, e.Durability)
+	if e.History != HistoryUnstated {
+		l.words(paramHistory, uint32(e.History-KeepLast), 1)
+	}
+	if e.Lifespan > 0 {
+		l.words(paramLifespan, durationWords(e.Lifespan)...)
+	}
+	if e.ManualLease > 0 {
+		l.words(paramLiveliness, append([]uint32{manualByTopic}, durationWords(e.ManualLease)...)...)
+	}
 	if len(e.Partitions) > 0 {
 		value := littleEndian.append32(nil, uint32(len(e.Partitions)))
 		for _, name := range e.Partitions {

@@ -2,7 +2,6 @@ package rtps
 
 import (
 	"encoding/binary"
-	"math"
 	"net/netip"
 	"time"
 )
@@ -81,8 +80,7 @@ func (p *Participant) decode(id uint16, c *cdr) {
 	case paramDomainTag:
 		p.DomainTag = c.string()
 	case paramLease:
-		seconds, fraction := int32(c.uint32()), c.uint32()
-		p.Lease = time.Duration(seconds)*time.Second + time.Duration(fraction)*time.Second>>32
+		p.Lease = c.duration()
 	case paramBuiltinEndpoints:
 		p.Builtin = BuiltinSet(c.uint32())
 	case paramDefaultUnicast:
@@ -108,9 +106,7 @@ func (p *Participant) AppendPayload(b []byte) []byte {
 		l.words(paramDomain, uint32(p.Domain))
 	}
 	l.string(paramDomainTag, p.DomainTag)
-	// The fraction is rounded up, since parsing rounds down.
-	fraction := (p.Lease%time.Second<<32 + time.Second - 1) / time.Second
-	l.words(paramLease, uint32(min(p.Lease/time.Second, math.MaxInt32)), uint32(fraction))
+	l.words(paramLease, durationWords(p.Lease)...)
 	l.words(paramBuiltinEndpoints, uint32(p.Builtin))
 	l.locators(paramDefaultUnicast, p.Unicast)
 	l.locators(paramDefaultMulticast, p.Multicast)

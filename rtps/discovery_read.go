@@ -3,7 +3,9 @@ package rtps
 import (
 	"bytes"
 	"encoding/binary"
+	"math"
 	"net/netip"
+	"time"
 )
 
 // discoveryParams returns the complete parameter list that a payload holds.
@@ -41,6 +43,19 @@ func (c *cdr) take(n uint32) []byte {
 func (c *cdr) uint32() uint32 {
 	if v := c.take(4); v != nil {
 		return c.o.uint32(v)
+	}
+	return 0
+}
+
+func (c *cdr) duration() time.Duration {
+	seconds, fraction := int32(c.uint32()), c.uint32()
+	return time.Duration(seconds)*time.Second + time.Duration(fraction)*time.Second>>32
+}
+
+// finiteDuration reads a duration, and gives 0 for one that is infinite or negative.
+func (c *cdr) finiteDuration() time.Duration {
+	if d := c.duration(); d > 0 && d/time.Second < math.MaxInt32 {
+		return d
 	}
 	return 0
 }

@@ -1,6 +1,10 @@
 package rtps
 
-import "net/netip"
+import (
+	"math"
+	"net/netip"
+	"time"
+)
 
 // A listWriter builds a little-endian parameter list.
 type listWriter []byte
@@ -46,6 +50,12 @@ func (l *listWriter) locators(id uint16, list []netip.AddrPort) {
 func (l *listWriter) end() []byte {
 	l.bytes(paramSentinel, nil)
 	return *l
+}
+
+// durationWords returns a duration's seconds and fraction. The fraction is
+// rounded up, since parsing rounds down.
+func durationWords(d time.Duration) []uint32 {
+	return []uint32{uint32(min(d/time.Second, math.MaxInt32)), uint32((d%time.Second<<32 + time.Second - 1) / time.Second)}
 }
 
 func appendString(b []byte, s string) []byte {

@@ -11,6 +11,10 @@ type Prefix [12]byte
 // String returns the prefix in hexadecimal.
 func (p Prefix) String() string { return hex.EncodeToString(p[:]) }
 
+// Vendor returns the implementation that made the prefix. RTPS 2.3 and later
+// put it in the first two bytes; with older stacks the result is arbitrary.
+func (p Prefix) Vendor() Vendor { return Vendor(binary.BigEndian.Uint16(p[:])) }
+
 // An EntityID names a writer or reader within a participant. Zero means any.
 // It is big-endian on the wire whatever the submessage's byte order.
 type EntityID uint32

@@ -120,6 +120,7 @@ func (e *entry) nameBytes() int {
 func (e *entry) same(o *entry) bool {
 	return e.writer == o.writer && e.Topic == o.Topic && e.Type == o.Type &&
 		e.Reliable == o.Reliable && e.Durability == o.Durability && slices.Equal(e.Partitions, o.Partitions) &&
+		e.History == o.History && e.Lifespan == o.Lifespan && e.ManualLease == o.ManualLease &&
 		slices.Equal(e.Unicast, o.Unicast) && slices.Equal(e.Multicast, o.Multicast)
 }
 
@@ -127,6 +128,7 @@ func (e *entry) export() Endpoint {
 	p := e.owner
 	out := Endpoint{
 		GUID: e.GUID, Topic: e.Topic, Type: e.Type, Reliable: e.Reliable, Local: p.local,
+		Durable: e.Durability > 0, History: e.History, Lifespan: e.Lifespan, ManualLease: e.ManualLease,
 		Domain: p.info.Domain, Unicast: e.Unicast, Multicast: e.Multicast, Addr: p.addr(),
 	}
 	if len(e.Unicast) == 0 {

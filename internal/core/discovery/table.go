@@ -33,8 +33,13 @@ type Endpoint struct {
 	GUID        rtps.GUID
 	Topic, Type string
 	Reliable    bool
-	Local       bool // seen leaving this host, or answering from it
-	Domain      int  // or rtps.UnknownDomain
+	Durable     bool // transient-local or longer
+	// As in rtps.Endpoint.
+	History               rtps.History
+	Lifespan, ManualLease time.Duration
+
+	Local  bool // seen leaving this host, or answering from it
+	Domain int  // or rtps.UnknownDomain
 	// Its own locators, else its participant's.
 	Unicast, Multicast []netip.AddrPort
 	// GroupOnly is set if it names only multicast locators. A Fast DDS reader
