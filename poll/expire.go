@@ -1,6 +1,7 @@
 package poll
 
 import (
+	"maps"
 	"net/netip"
 	"time"
 
@@ -30,6 +31,7 @@ func (t *Table) Expire(now time.Duration, subscribed func(topic string, subscrib
 
 	t.mu.Lock()
 	defer t.mu.Unlock()
+	maps.DeleteFunc(t.cohorts, func(_ cohortKey, c *cohort) bool { return now-c.used > leaveGrace })
 	for name, tp := range t.topics {
 		for addr, s := range tp.subs {
 			if present[Key{Topic: name, Subscriber: addr}] {

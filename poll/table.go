@@ -52,6 +52,7 @@ type Table struct {
 
 	mu      sync.Mutex
 	topics  map[string]*topic
+	cohorts map[cohortKey]*cohort
 	asked   map[netip.Addr]int // topics with a request, by subscriber
 	nAsked  int
 	nFlows  int
@@ -65,13 +66,41 @@ func NewTable(changed func()) *Table {
 		changed: changed,
 		seed:    maphash.MakeSeed(),
 		topics:  map[string]*topic{},
+		cohorts: map[cohortKey]*cohort{},
 		asked:   map[netip.Addr]int{},
 	}
 }
 
 // Admit decides on one sample for one subscriber, and charges for it. Call it
 // once for each, however many fragments and retransmissions there are.
-func (t *Table) Admit(now time.Duration, k Key, r Rule) Verdict {
+func (t *Table) Admit(now time.Duration, k Key, r Rule) Verdict { return t.AdmitWith(now, k, r, "") }
+
+// AdmitWith is Admit for a rule that thins several topics, which share the name
+// of a group. Those of them that one participant writes together keep the same
+// instants, so that a subscriber can still pair their samples by stamp.
+func (t *Table) AdmitWith(now time.Duration, k Key, r Rule, group string) Verdict {
+	return t.admit(now, k, r, func(f *flow, l limits) Verdict {
+		shared := limits{r.MaxHz, l.everyNth}
+		if verdict := t.thinInCohort(now, k, group, f, shared); verdict != Pass {
+			return verdict
+		}
+		return f.requested.admit(now, l.beyond(r))
+	})
+}
+
+// AdmitLate decides again on a sample that Admit refused and the caller has
+// kept, because no newer one has come. Only max_hz and the counter apply.
+func (t *Table) AdmitLate(now time.Duration, k Key, r Rule) Verdict {
+	return t.admit(now, k, r, func(f *flow, l limits) Verdict {
+		if now < f.due(r, l) {
+			return TooSoon
+		}
+		f.pace.admit(now, r.MaxHz)
+		return f.requested.admit(now, l.beyond(r))
+	})
+}
+
+func (t *Table) admit(now time.Duration, k Key, r Rule, thin func(*flow, limits) Verdict) Verdict {
 	if r == (Rule{}) && !t.Any() {
 		return Pass
 	}
@@ -97,7 +126,7 @@ func (t *Table) Admit(now time.Duration, k Key, r Rule) Verdict {
 			return Pass
 		}
 	}
-	if verdict := f.thin(now, v.limits); verdict != Pass || !v.counted {
+	if verdict := thin(f, v.limits); verdict != Pass || !v.counted {
 		return verdict
 	}
 	f.remaining--
@@ -123,8 +152,8 @@ func (t *Table) ShutUntil(now time.Duration, k Key, r Rule) time.Duration {
 	switch v := t.view(k, r); {
 	case v.counted && v.remaining == 0:
 		return math.MaxInt64
-	case v.flow != nil && v.flow.paced && v.limits.maxHz > 0:
-		return v.flow.due(v.limits.period())
+	case v.flow != nil && v.flow.due(r, v.limits) > 0:
+		return v.flow.due(r, v.limits)
 	}
 	return now
 }
