@@ -1,0 +1,99 @@
+// Package dialect holds all that the core knows about DDS vendors: what their
+// writers do, and what their readers need, where RTPS leaves it open. To add a
+// vendor, add a row to the table.
+package dialect
+
+import "github.com/shaperd/shaperd/rtps"
+
+// A Dialect is one vendor's row. The zero value of each field is the cautious
+// one, so a vendor with no row is treated as needing the most care.
+type Dialect struct {
+	Writer Writer
+	Reader Reader
+}
+
+// Writer is how a vendor's writers behave.
+type Writer struct {
+	// RepairFragment, unless 0, is the fragment size in which it repairs even a
+	// sample that it first sent as DATA, until its traffic shows another.
+	RepairFragment uint16
+	// OneLocator says that it sends a sample to one of a reader's addresses, so
+	// no copy reaches that reader by another interface.
+	OneLocator bool
+	// FewHeartbeats says that it sends no more heartbeats than are needed, but
+	// repeats them soon. Its counts are too scarce to spend on a likely success.
+	FewHeartbeats bool
+	// History is what it has if its announcement states none.
+	History rtps.History
+	// UnackedBytes, unless 0, is how much a KEEP_ALL writer leaves unacknowledged
+	// before write() may block.
+	UnackedBytes int
+}
+
+// Reader is what a vendor's readers need and tolerate.
+type Reader struct {
+	// ReassemblesByByte says that fragments of different sizes make a whole
+	// sample. It asks for the rest in the size of the sample's first fragment.
+	ReassemblesByByte bool
+	// ToleratesHoles says that, as a best-effort reader of a reliable writer, it
+	// needs no GAP for the samples that it is not sent.
+	ToleratesHoles bool
+	// SkipsUnknownReaders says that it reads on in a message after DATA for a
+	// reader that its participant does not have.
+	SkipsUnknownReaders bool
+	// Liveliness is what it takes as a sign that a writer lives.
+	Liveliness Liveliness
+}
+
+// Liveliness is a way to show a reader that a writer lives, without a sample.
+type Liveliness uint8
+
+// The ways to show liveliness.
+const (
+	ByNewHeartbeat Liveliness = iota // as RTPS has it: flagged, and with a count that it has not seen
+	ByAnyHeartbeat                   // flagged, whatever the count
+	ByFragment                       // any DATA_FRAG, wanted or not
+)
+
+// The entries were read from Cyclone DDS 0.10 and Fast DDS 2.6 to 3.6.
+var table = map[rtps.Vendor]*Dialect{
+	rtps.VendorCyclone: {
+		Writer: Writer{
+			RepairFragment: 1344,          // General/FragmentSize
+			OneLocator:     true,          // it computes the cheapest set of locators that covers its readers
+			FewHeartbeats:  true,          // one for each round of repair, and one every 100 ms while data is unacknowledged
+			History:        rtps.KeepLast, // it announces every QoS that is not the default
+			UnackedBytes:   30_000,        // Internal/Watermarks/WhcHighInit
+		},
+		Reader: Reader{
+			ReassemblesByByte:   true,           // its defragmenter keeps intervals of bytes
+			ToleratesHoles:      false,          // it swallows the first sample after a hole, unless a GAP that names it came first
+			SkipsUnknownReaders: true,           // it hands DATA to every reader of the writer, whichever is named
+			Liveliness:          ByAnyHeartbeat, // it renews the lease before it looks at the count or at reliability
+		},
+	},
+	rtps.VendorFastDDS: {
+		Writer: Writer{
+			RepairFragment: 0,                    // it repairs DATA as DATA
+			OneLocator:     false,                // it sends to every locator of a peer
+			FewHeartbeats:  false,                // it attaches one to most datagrams, and otherwise waits 3 s
+			History:        rtps.HistoryUnstated, // before 3.0 it announces none
+		},
+		Reader: Reader{
+			ReassemblesByByte:   false,      // it trusts the size of the first fragment to arrive: another corrupts the sample
+			ToleratesHoles:      true,       // its best-effort reader ignores GAPs
+			SkipsUnknownReaders: false,      // it abandons the message
+			Liveliness:          ByFragment, // its best-effort reader ignores heartbeats, and its reliable one old counts
+		},
+	},
+}
+
+var unknown Dialect
+
+// Of returns a vendor's row, which the caller must not change.
+func Of(v rtps.Vendor) *Dialect {
+	if d := table[v]; d != nil {
+		return d
+	}
+	return &unknown
+}

@@ -1,0 +1,54 @@
+package policy
+
+import "time"
+
+// A burst is not overload: its queue grows for a moment and then shrinks. So a
+// stream is overloaded once its backlog has risen from check to check for a
+// second, and has become a delay worth curing.
+const (
+	checkEvery     = 500 * time.Millisecond
+	risesInARow    = 2
+	tolerableDelay = 250 * time.Millisecond
+	// After overload a stream drops at once for this long. A link that is only
+	// just too slow would otherwise build its backlog again and again.
+	overloadMemory = 2 * time.Second
+)
+
+// Load tells lasting overload from a burst, by a stream's backlog alone, so that
+// it holds whether the link's rate is known or not. The zero value is idle.
+type Load struct {
+	checked    time.Duration
+	backlog    int // at the last check
+	rises      int
+	overloaded bool
+	lastDrop   time.Duration
+}
+
+// Arrival returns the load as a new sample finds it: so many bytes wait to begin
+// leaving, the oldest of them for so long.
+func (l Load) Arrival(now time.Duration, backlog int, waited time.Duration) Load {
+	switch {
+	case backlog == 0:
+		l.checked, l.backlog, l.rises = now, 0, 0
+		l.overloaded = l.overloaded && now-l.lastDrop < overloadMemory
+	case now-l.checked >= checkEvery:
+		if l.rises++; backlog <= l.backlog {
+			l.rises = 0
+		}
+		l.checked, l.backlog = now, backlog
+	}
+	if !l.overloaded && l.rises >= risesInARow && waited >= tolerableDelay {
+		l.overloaded, l.lastDrop = true, now
+	}
+	return l
+}
+
+// Dropped returns the load after overload has cost a sample.
+func (l Load) Dropped(now time.Duration) Load {
+	l.lastDrop = now
+	return l
+}
+
+// Overloaded reports whether the link has carried less than was written, for
+// longer than a burst explains.
+func (l Load) Overloaded() bool { return l.overloaded }
