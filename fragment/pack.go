@@ -68,6 +68,15 @@ func (p *Packer) Submessage(s *rtps.Submessage) bool {
 	return true
 }
 
+// Data adds a DATA or DATA_FRAG for the participant dest.
+func (p *Packer) Data(dest rtps.Prefix, d *rtps.Data) bool {
+	if !p.enter(dest, p.time, d.Length()) {
+		return false
+	}
+	p.b = d.Append(p.b)
+	return true
+}
+
 // Heartbeat adds a HEARTBEAT for the participant dest.
 func (p *Packer) Heartbeat(dest rtps.Prefix, h *rtps.Heartbeat) bool {
 	if !p.enter(dest, p.time, rtps.HeartbeatLength) {

@@ -8,7 +8,7 @@ type reason struct {
 }
 
 // reasons is the one list that sums, views and metrics go by.
-func (d *Drops) reasons() [13]reason {
+func (d *Drops) reasons() [14]reason {
 	return [...]reason{
 		{"superseded", &d.Superseded},
 		{"keep_latest", &d.KeepLatest},
@@ -21,6 +21,7 @@ func (d *Drops) reasons() [13]reason {
 		{"duplicate", &d.Duplicate},
 		{"malformed", &d.Malformed},
 		{"limit", &d.Limit},
+		{"unmatched", &d.Unmatched},
 		{"overrun", &d.Overrun},
 		{"send", &d.Send},
 	}

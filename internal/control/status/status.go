@@ -54,9 +54,10 @@ type Drops struct {
 	Incomplete uint64 `json:"incomplete"` // part of it never reached the daemon
 	Duplicate  uint64 `json:"duplicate"`  // a retransmission that nobody needs
 	Malformed  uint64 `json:"malformed"`
-	Limit      uint64 `json:"limit"`   // past a stated limit
-	Overrun    uint64 `json:"overrun"` // frames lost because the daemon fell behind
-	Send       uint64 `json:"send"`    // packets that the kernel refused
+	Limit      uint64 `json:"limit"`     // past a stated limit
+	Unmatched  uint64 `json:"unmatched"` // its readers left while it was queued
+	Overrun    uint64 `json:"overrun"`   // frames lost because the daemon fell behind
+	Send       uint64 `json:"send"`      // packets that the kernel refused
 }
 
 // Link is an interface or a relay.

@@ -7,22 +7,25 @@ import (
 
 	"github.com/shaperd/shaperd/fragment"
 	"github.com/shaperd/shaperd/internal/control/config"
+	"github.com/shaperd/shaperd/internal/core/policy"
 	"github.com/shaperd/shaperd/poll"
 	"github.com/shaperd/shaperd/rtps"
 )
 
-// A subscription remembers which of a writer's samples an address gets, so
-// that each is decided once, however many fragments, ports and resends it takes.
+// A subscription remembers the filter's verdicts on a writer's samples for an
+// address, so that each counts once, however many fragments, ports and resends
+// it takes.
 type subscription struct {
 	addr              netip.Addr
-	streams           int
-	admitted, skipped fragment.Ranges
-	highest           int64 // that was admitted
-	thinned           bool  // max_hz has had the gate shut for it
+	users             int
+	admitted, refused fragment.Ranges
+	highest           int64          // that was admitted
+	why               policy.Refusal // the last
 
-	// What the gate was last told; gateUntil is 0 if it has no entry.
-	gateFrom  int64
-	gateUntil time.Duration
+	offeredAt, period time.Duration // of the writer's samples
+	quietAt           time.Duration // when a deferred sample is taken for the last
+
+	gateFrom int64 // from which sample the gate is shut; 0 if it is open
 }
 
 func (w *writer) subscribe(addr netip.Addr) *subscription {
@@ -30,12 +33,12 @@ func (w *writer) subscribe(addr netip.Addr) *subscription {
 	if i < 0 {
 		i, w.subs = len(w.subs), append(w.subs, &subscription{addr: addr})
 	}
-	w.subs[i].streams++
+	w.subs[i].users++
 	return w.subs[i]
 }
 
 func (p *Pipeline) unsubscribe(w *writer, sub *subscription) {
-	if sub.streams--; sub.streams == 0 {
+	if sub.users--; sub.users == 0 {
 		w.subs = without(w.subs, sub)
 		p.openGate(w, sub)
 	}
@@ -50,8 +53,13 @@ func remember(set *fragment.Ranges, seq int64) {
 	set.Add(seq, seq+1)
 }
 
+func (sub *subscription) admit(seq int64) {
+	remember(&sub.admitted, seq)
+	sub.highest = max(sub.highest, seq)
+}
+
 func (s *stream) pollKey() poll.Key {
-	return poll.Key{Topic: s.writer.topic.name, Subscriber: s.subscriber, Publisher: s.writer.guid}
+	return poll.Key{Topic: s.writer.topic.name, Subscriber: s.verdicts.addr, Publisher: s.writer.guid}
 }
 
 // PollRule returns the part of a topic's rule that the poll table applies.
@@ -61,85 +69,95 @@ func PollRule(t config.Topic) poll.Rule {
 
 func (w *writer) pollRule() poll.Rule { return PollRule(w.rule) }
 
-// A decision is what became of a sample that has no delivery on a stream yet.
-type decision struct {
-	pass    bool
-	first   bool // this is the first sight of it
-	counted bool
+func refusalOf(v poll.Verdict) policy.Refusal {
+	return [...]policy.Refusal{poll.Unpolled: policy.Unpolled, poll.TooSoon: policy.TooSoon, poll.NotNth: policy.NotNth}[v]
 }
 
-// admit decides whether a sample goes to the stream's address.
-func (p *Pipeline) admit(now time.Duration, s *stream, d *rtps.Data, hollow bool) decision {
-	w, sub := s.writer, s.sub
-	if pass, known := p.decided(s, d.Seq); known {
-		return decision{pass: pass && !hollow}
+func reasonOf(why policy.Refusal) reason {
+	return [...]reason{reasonMaxHz, reasonUnpolled, reasonMaxHz, reasonEveryNth}[why]
+}
+
+// admit takes a sample that has no delivery on the stream yet through the
+// topic's filter. It reports whether the filter had not seen it before.
+func (p *Pipeline) admit(now time.Duration, s *stream, sub *rtps.Submessage, d *rtps.Data, hollow bool) (first bool) {
+	w, v := s.writer, s.verdicts
+	var why policy.Refusal
+	counted := false
+	switch {
+	case s.skipped(d.Seq):
+		s.owe(d.Seq, d.Seq+1)
+		return false
+	case s.admitted(d.Seq):
+		if hollow {
+			return false
+		}
+	case hollow && !s.polled:
+		return true // the gate was shut for others, and the reader will ask again
+	case w.filtered && v.refused.Has(d.Seq):
+		why = v.why
+	default:
+		first = true
+		s.meters.offered(int(d.SampleSize), rises(&w.offered, d.Seq))
+		why, counted = p.filter(now, s, d, hollow)
 	}
+	switch {
+	case why != 0 && (hollow || !s.defers(why, d)):
+		if first {
+			s.meters.dropped(reasonOf(why))
+		}
+		s.skip(d.Seq)
+	case why != 0 || s.deferred.len() > 0 && s.deferred.at(0).sample.seq < d.Seq:
+		p.enqueue(now, s, &sub.Context, d, deferred, false)
+		p.prune(now, s)
+		if first && why == 0 && d.Droppable() && s.deferred.len() > 0 {
+			// The turn that the filter gave goes to the sample that has waited longest.
+			head := s.deferred.at(0)
+			remember(&v.refused, d.Seq)
+			v.admit(head.sample.seq)
+			head.counted = counted
+		}
+		p.release(now, s)
+	default:
+		if v.admit(d.Seq); w.find(d.Seq) != nil || !p.sendAtOnce(now, s, sub, d) {
+			p.enqueue(now, s, &sub.Context, d, queued, counted)
+		}
+	}
+	return first
+}
+
+// filter asks the poll table about a new sample.
+func (p *Pipeline) filter(now time.Duration, s *stream, d *rtps.Data, hollow bool) (why policy.Refusal, counted bool) {
+	w, v := s.writer, s.verdicts
 	verdict := poll.Pass
 	switch {
 	case hollow:
-		if polled, left := p.Polls.State(s.pollKey(), w.pollRule()); polled && (left == 0 || !sub.thinned) {
-			verdict = poll.Unpolled
-		} else if sub.thinned {
-			verdict = poll.TooSoon
-		} else {
-			// The gate was shut for others. The reader will ask for it again.
-			return decision{first: true}
-		}
+		verdict = poll.Unpolled
 	case w.filtered && d.Droppable():
-		verdict = p.Polls.Admit(now, s.pollKey(), w.pollRule())
+		verdict = p.Polls.AdmitWith(now, s.pollKey(), w.pollRule(), w.rule.Match)
+		if v.offeredAt != 0 {
+			v.period = max(now-v.offeredAt, v.period-v.period/8)
+		}
+		v.offeredAt = now
 	}
-	s.meters.offered(int(d.SampleSize), rises(&w.offered, d.Seq))
-	why := reasonUnpolled
-	switch verdict {
-	case poll.Pass, poll.Counted:
-		remember(&sub.admitted, d.Seq)
-		sub.highest = max(sub.highest, d.Seq)
-		return decision{pass: true, first: true, counted: verdict == poll.Counted}
-	case poll.TooSoon:
-		why = reasonMaxHz
-	case poll.NotNth:
-		why = reasonEveryNth
+	if why = refusalOf(verdict); why != 0 {
+		remember(&v.refused, d.Seq)
+		v.why = why
 	}
-	s.meters.dropped(why)
-	s.skip(d.Seq)
-	return decision{first: true}
+	if w.filtered && (why != 0 || s.deferred.len() > 0) {
+		slot := time.Duration(0)
+		if hz, _ := p.Polls.Limits(s.pollKey(), w.pollRule()); hz > 0 {
+			slot = time.Duration(float64(time.Second) / hz)
+		}
+		v.quietAt = now + policy.Quiet(v.why, v.period, slot)
+	}
+	return why, verdict == poll.Counted
 }
 
-// decided returns an earlier decision on a sample. One made for a multicast
-// group holds for the unicast that repairs it, unless that subscriber polls.
-func (p *Pipeline) decided(s *stream, seq int64) (pass, known bool) {
-	switch {
-	case s.sub.skipped.Has(seq):
-		s.owe(seq, seq+1)
-		return false, true
-	case s.sub.admitted.Has(seq):
-		return true, true
-	}
-	for _, twin := range s.twins {
-		if twin.skipped.Has(seq) {
-			s.skip(seq)
-			return false, true
-		}
-		if twin.admitted.Has(seq) {
-			return true, true
-		}
-	}
-	for _, g := range s.writer.groups {
-		if g.sub.skipped.Has(seq) {
-			s.owe(seq, seq+1)
-			return false, true
-		}
-		if g.sub.admitted.Has(seq) {
-			return !s.polled, !s.polled
-		}
-	}
-	return false, false
-}
-
-// skip notes that the stream's readers will never get a sample.
-func (s *stream) skip(seq int64) {
-	remember(&s.sub.skipped, seq)
-	s.owe(seq, seq+1)
+// admitted reports whether the filter has passed a sample. A verdict for a
+// multicast group holds for the unicast that repairs it, unless that subscriber polls.
+func (s *stream) admitted(seq int64) bool {
+	return s.verdicts.admitted.Has(seq) ||
+		!s.polled && slices.ContainsFunc(s.writer.groups, func(g *stream) bool { return g.verdicts.admitted.Has(seq) })
 }
 
 // refund gives back the poll that paid for a sample which never left.

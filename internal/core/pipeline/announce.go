@@ -42,6 +42,11 @@ type announcements struct {
 	retryAt time.Duration // when to ask again; 0 if not
 	retries int
 
+	// The last heartbeat that ran ahead of the queue, and whether a sample has come since.
+	askedWriter time.Duration
+	askedUpTo   int64
+	unasked     bool
+
 	// A heartbeat whose answer is being timed: the first to speak of timedSeq.
 	timedSeq int64
 	timedAt  time.Duration // 0 if none
@@ -64,6 +69,10 @@ func (p *Pipeline) announce(now time.Duration, s *stream, open *fragment.Packer)
 		s.retryAt = 0
 		s.solicit = s.solicit || s.acked() <= s.awaiting
 	}
+	if now >= s.askedWriter+askWriterEvery && s.wantsWritersWord() {
+		p.askWriter(now, s, open)
+		open = nil
+	}
 	if len(s.held)+len(s.gaps) == 0 && !s.gapsDue && !s.solicit || s.parcels.len() > 0 {
 		return
 	}
@@ -79,12 +88,11 @@ func (p *Pipeline) announce(now time.Duration, s *stream, open *fragment.Packer)
 		h := s.held[i]
 		switch {
 		case h.Last < a.lowestQueued && !repairing:
-			if s.held = append(s.held[:i], s.held[i+1:]...); s.assured && !h.Liveliness {
+			if s.held = append(s.held[:i], s.held[i+1:]...); s.assured {
 				s.assured = false
 				continue
 			}
-		case h.Liveliness || s.beatAt == longAgo || interim && s.spareCount():
-			s.held[i].Liveliness = false
+		case s.beatAt == longAgo || interim && s.spareCount():
 			i++
 		default:
 			i++
@@ -173,4 +181,47 @@ func (p *Pipeline) say(a *announcer, dest rtps.Prefix, h *rtps.Heartbeat, g *rtp
 		p.start(a.now, c, s.dest, &s.lane, s.limit)
 		put(&c.Packer)
 	}
+}
+
+// Where only the writer knows which queued samples are stale, a heartbeat tells
+// the readers of them all. They ask for each, and the writer answers with a GAP
+// for those that it has given up. Cyclone DDS repeats a NACK no more often than this.
+const askWriterEvery = 100 * time.Millisecond
+
+func (s *stream) wantsWritersWord() bool {
+	keep := s.writer.rule.KeepLatest
+	return s.unasked && (s.deferred.len() > 1 || s.queue.len() > 1 && s.overloaded() || keep > 0 && s.queue.len() > keep) &&
+		len(s.readers) > 0 && !s.silent && s.beatAt != longAgo && s.contract().NeedsWritersWord()
+}
+
+func (p *Pipeline) askWriter(now time.Duration, s *stream, open *fragment.Packer) {
+	if !s.spareCount() || s.queue.len() > 0 && s.queue.at(0).started {
+		return // a reader that holds part of a sample asks for no later one
+	}
+	w := s.writer
+	a := announcer{now: now, stream: s, open: open, lowestQueued: s.lowestQueued()}
+	p.announceGaps(&a, true)
+	h := rtps.Heartbeat{Writer: w.guid.Entity, First: max(w.first, 1), Last: s.written, Count: s.takeCount()}
+	s.clamp(now, &h, a.lowestQueued)
+	h.Last = s.written
+	for _, r := range s.readers {
+		h.Reader = r.guid.Entity
+		p.say(&a, r.guid.Prefix, &h, nil)
+	}
+	p.dispatch(now, &p.announced)
+	s.askedWriter, s.askedUpTo, s.unasked = now, h.Last, false
+}
+
+// inFlight reports whether readers ask for a sample only because they heard of
+// it before it left: they lack all from it up to the queue.
+func (s *stream) inFlight(now time.Duration, seq int64) bool {
+	if seq > s.askedUpTo || now-s.sentAt > 2*s.dest.answerTime+cleanSlack {
+		return false
+	}
+	for _, r := range s.readers {
+		if from, to := r.missing.Run(seq); from == seq && to > from && to <= min(s.highest, s.askedUpTo, r.missing.Base+rtps.MaxSetBits-1) {
+			return false
+		}
+	}
+	return true
 }

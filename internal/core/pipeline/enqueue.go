@@ -41,14 +41,23 @@ func (p *Pipeline) takeData(now time.Duration, s *stream, sub *rtps.Submessage, 
 	if s.bestEffort && d.Seq == s.ended && d.Offset() > 0 {
 		return false
 	}
-	verdict := p.admit(now, s, d, hollow)
-	if verdict.pass && (sm != nil || !p.sendAtOnce(now, s, sub, d)) {
-		p.enqueue(now, s, ctx, d, verdict.counted)
+	if sm == nil && d.Seq <= s.highest && s.inFlight(now, d.Seq) {
+		s.meters.dropped(reasonDuplicate)
+		return false
 	}
-	return verdict.first
+	if d.Seq > s.written {
+		s.written, s.wroteAt, s.unasked = d.Seq, now, true
+		if w.promise.Lease > 0 {
+			p.touch(s)
+		}
+		if d.Offset() == 0 {
+			_, s.keysShown = d.KeyHash()
+		}
+	}
+	return p.admit(now, s, sub, d, hollow)
 }
 
-func (p *Pipeline) enqueue(now time.Duration, s *stream, ctx *rtps.Context, d *rtps.Data, counted bool) {
+func (p *Pipeline) enqueue(now time.Duration, s *stream, ctx *rtps.Context, d *rtps.Data, state deliveryState, counted bool) {
 	w := s.writer
 	if why := p.refusal(now, s, d); why != nil {
 		s.meters.dropped(why)
@@ -62,7 +71,7 @@ func (p *Pipeline) enqueue(now time.Duration, s *stream, ctx *rtps.Context, d *r
 		sm = p.newSample(w, d.Seq)
 	}
 	dl := p.newDelivery(sm, s, ctx.Dest, d.Reader)
-	dl.arrived, dl.counted = now, counted
+	dl.counted = counted
 	if d.Offset() == 0 {
 		dl.through = int64(len(d.Payload))
 	}
@@ -70,15 +79,32 @@ func (p *Pipeline) enqueue(now time.Duration, s *stream, ctx *rtps.Context, d *r
 		s.dest.loss.addLost(1, 0)
 		dl.round, dl.copies = 1, s.dest.loss.copies(1, 2)
 	}
-	i := s.search(d.Seq)
-	if i < s.queue.len() {
-		// Whatever releases the samples behind it must release this one too.
-		dl.arrived = min(now, s.queue.at(i).arrived)
-	}
-	s.noteArrival(now)
-	s.queue.insert(i, dl)
-	p.activate(dl, queued, int(d.SampleSize))
+	dl.charged = int(d.SampleSize) + deliveryCost
+	p.insert(now, dl, state)
 	p.feed(now, sm, ctx, d)
+}
+
+// insert puts a delivery in its stream's queue, or among the deferred.
+func (p *Pipeline) insert(now time.Duration, d *delivery, state deliveryState) {
+	s := d.stream
+	list := s.listOf(state)
+	i := search(list, d.sample.seq)
+	if d.arrived = now; i < list.len() {
+		// Whatever releases the samples behind it must release this one too.
+		d.arrived = min(now, list.at(i).arrived)
+	} else if state == queued {
+		s.noteArrival(now)
+	}
+	list.insert(i, d)
+	s.unshed++
+	p.activate(d, state, d.charged-deliveryCost)
+}
+
+func (s *stream) listOf(state deliveryState) *deque[delivery] {
+	if state == deferred {
+		return &s.deferred
+	}
+	return &s.queue
 }
 
 // refusal returns why a sample cannot be queued, or nil with room made for it.
@@ -95,7 +121,7 @@ func (p *Pipeline) refusal(now time.Duration, s *stream, d *rtps.Data) reason {
 		if s.bestEffort || s.queue.len() == 0 || s.queue.back().sample.seq < d.Seq {
 			return reasonMemory
 		}
-		p.drop(now, s, s.queue.len()-1, reasonMemory)
+		p.drop(now, s.queue.back(), reasonMemory)
 	}
 	return nil
 }
@@ -104,8 +130,8 @@ func dataCost(d *rtps.Data) int {
 	return fragment.Cost(len(d.Payload)) + fragment.Cost(len(d.InlineQoS.Bytes))
 }
 
-func (s *stream) search(seq int64) int {
-	return s.queue.search(seq, func(d *delivery) int64 { return d.sample.seq })
+func search(list *deque[delivery], seq int64) int {
+	return list.search(seq, func(d *delivery) int64 { return d.sample.seq })
 }
 
 // activate accounts for a delivery that has joined the queue or the repairs.
@@ -113,7 +139,7 @@ func (p *Pipeline) activate(d *delivery, state deliveryState, bytes int) {
 	d.state, d.charged = state, bytes+deliveryCost
 	d.sample.active++
 	d.sample.unshelve()
-	p.addQueued(d.stream, 1, d.charged)
+	p.addQueued(d.stream, state.pending(), d.charged)
 	p.touch(d.stream)
 }
 
@@ -165,7 +191,7 @@ func (p *Pipeline) supply(now time.Duration, s *stream, sm *sample, ctx *rtps.Co
 	w := s.writer
 	room := p.reserve(now, cost, s)
 	for !room && !s.bestEffort && s.queue.len() > 0 && s.queue.back().sample.seq > d.Seq {
-		p.drop(now, s, s.queue.len()-1, reasonMemory)
+		p.drop(now, s.queue.back(), reasonMemory)
 		room = p.reserve(now, cost, s)
 	}
 	if sm = w.find(d.Seq); sm == nil {
@@ -174,8 +200,8 @@ func (p *Pipeline) supply(now time.Duration, s *stream, sm *sample, ctx *rtps.Co
 	if !room {
 		// A reliable sample leaves in part, and its reader asks for the rest.
 		sm.saw(d)
-		if dl := sm.on(s); dl != nil && dl.state == queued && s.bestEffort {
-			p.drop(now, s, s.search(d.Seq), reasonMemory)
+		if dl := sm.on(s); dl != nil && dl.state.unsent() && s.bestEffort {
+			p.drop(now, dl, reasonMemory)
 		}
 		return true
 	}
@@ -200,7 +226,7 @@ func (sm *sample) eachLack(d *rtps.Data, f func(from, to int64)) {
 			f(from, to)
 		}
 	}
-	if slices.ContainsFunc(sm.deliveries, func(dl *delivery) bool { return dl.state == queued }) {
+	if slices.ContainsFunc(sm.deliveries, func(dl *delivery) bool { return dl.state.unsent() }) {
 		lack(start, end)
 		return
 	}
@@ -231,6 +257,7 @@ func (p *Pipeline) feed(now time.Duration, sm *sample, ctx *rtps.Context, d *rtp
 	}
 	p.learnSize(sm, d)
 	sm.saw(d)
+	sm.batch = max(sm.batch, d.Fragments)
 	sm.fed, sm.order = now, p.arrivals
 	from, size := d.Offset(), sm.cut.SampleSize
 	to := from + int64(len(d.Payload))

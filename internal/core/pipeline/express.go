@@ -21,7 +21,8 @@ type express struct {
 func (p *Pipeline) sendAtOnce(now time.Duration, s *stream, sub *rtps.Submessage, d *rtps.Data) bool {
 	e := &p.express
 	if e.stream != nil && e.stream != s || s.controller != nil || !s.empty() || d.Seq <= s.highest || d.FragmentSize != 0 ||
-		!fragment.FitsWhole(int64(d.SampleSize), len(d.InlineQoS.Bytes), s.writer.limit) || s.endsPacket(d.Reader) {
+		!fragment.FitsWhole(int64(d.SampleSize), len(d.InlineQoS.Bytes), s.writer.limit) || s.endsPacket(d.Reader) ||
+		len(s.picky) > 0 && d.Seq > s.highest+1 {
 		return false
 	}
 	if e.stream == nil || !p.packer.Submessage(sub) {
@@ -33,6 +34,7 @@ func (p *Pipeline) sendAtOnce(now time.Duration, s *stream, sub *rtps.Submessage
 			return false
 		}
 	}
+	s.load, s.shownAt, p.packedData = s.load.Arrival(now, 0, 0), now, true
 	if s.left(d.Seq); !s.bestEffort {
 		p.sentReliably(now, s.dest)
 	}

@@ -4,6 +4,7 @@ import (
 	"net/netip"
 	"time"
 
+	"github.com/shaperd/shaperd/internal/core/policy"
 	"github.com/shaperd/shaperd/internal/ports/packet"
 	"github.com/shaperd/shaperd/poll"
 )
@@ -29,7 +30,9 @@ func (p *Pipeline) refilter(now time.Duration, w *writer) {
 	}
 	for _, s := range w.streams {
 		p.identify(s)
-		p.followCounter(now, s)
+		if p.followCounter(now, s); s.deferred.len() > 0 {
+			p.touch(s)
+		}
 	}
 	for _, g := range w.groups {
 		p.handOver(now, g)
@@ -47,55 +50,57 @@ func (p *Pipeline) followCounter(now time.Duration, s *stream) {
 	}
 	for i := s.queue.len() - 1; s.polled && !was && i >= 0; i-- {
 		if d := s.queue.at(i); d.expendable() && !d.counted {
-			p.skipQueued(now, s, i, reasonUnpolled)
+			p.unadmit(now, d)
 		}
+	}
+	if s.polled && !was {
+		p.prune(now, s)
 	}
 }
 
-// setGate shuts the gate on the stream that datagrams arrive for, for as long
-// as no subscriber behind it wants any.
-func (p *Pipeline) setGate(now time.Duration, s *stream) {
-	const worthShutting = 2 * time.Millisecond
-	w, sub := s.writer, s.sub
-	if p.gate == nil || !w.filtered {
-		p.openGate(w, sub)
+// unadmit takes back the filter's verdict on a queued sample.
+func (p *Pipeline) unadmit(now time.Duration, d *delivery) {
+	s, seq := d.stream, d.sample.seq
+	if !s.writer.promise.Durable {
+		p.skipQueued(now, d, reasonUnpolled)
 		return
 	}
-	from, until := sub.highest+1, packet.Never
+	s.verdicts.admitted.Remove(seq, seq+1)
+	remember(&s.verdicts.refused, seq)
+	s.verdicts.why = policy.Unpolled
+	p.move(now, d, deferred)
+}
+
+// setGate shuts the gate on the stream that datagrams arrive for, while no
+// subscriber behind it wants any. A sample that may be deferred has to come in.
+func (p *Pipeline) setGate(now time.Duration, s *stream) {
+	w, sub := s.writer, s.sub
+	shut := p.gate != nil && w.filtered && !w.promise.Defers(policy.Unpolled)
+	from := s.verdicts.highest + 1
 	for _, g := range w.groups {
-		from = max(from, g.sub.highest+1)
+		from = max(from, g.verdicts.highest+1)
 	}
 	targets := s.copies
 	if len(targets) == 0 {
 		targets = []*stream{s}
 	}
 	for _, t := range targets {
-		shut := p.Polls.ShutUntil(now, t.pollKey(), w.pollRule())
-		if _, nth := p.Polls.Limits(t.pollKey(), w.pollRule()); nth > 1 && shut != packet.Never {
-			shut = now // every sample has to be counted
-		}
-		for _, twin := range t.twins {
-			from = max(from, twin.highest+1)
-		}
-		t.sub.thinned = t.sub.thinned || shut > now && shut != packet.Never
-		from, until = max(from, t.sub.highest+1), min(until, shut)
+		shut = shut && p.Polls.ShutUntil(now, t.pollKey(), w.pollRule()) == packet.Never
+		from = max(from, t.verdicts.highest+1)
 	}
 	switch {
-	case until-now < worthShutting:
-		if sub.gateUntil > max(now, until) {
-			p.openGate(w, sub)
-		}
-	case from == sub.gateFrom && until == sub.gateUntil:
-	case p.gate.Shut(w.guid, sub.addr, from, until) == nil:
+	case !shut:
+		p.openGate(w, sub)
+	case from != sub.gateFrom && p.gate.Shut(w.guid, sub.addr, from, packet.Never) == nil:
 		// If the gate is full, admit still drops the samples.
-		sub.gateFrom, sub.gateUntil = from, until
+		sub.gateFrom = from
 	}
 }
 
 func (p *Pipeline) openGate(w *writer, sub *subscription) {
-	if sub.gateUntil != 0 {
+	if sub.gateFrom != 0 {
 		p.gate.Open(w.guid, sub.addr)
-		sub.gateUntil = 0
+		sub.gateFrom = 0
 	}
 }
 
@@ -112,7 +117,7 @@ func (p *Pipeline) Subscriptions(set map[Subscription]bool) {
 	now := p.Clock()
 	for _, s := range p.streams {
 		if s.writer.filtered && now-s.lastUsed < goneTime {
-			set[Subscription{s.writer.topic.name, s.subscriber}] = true
+			set[Subscription{s.writer.topic.name, s.verdicts.addr}] = true
 		}
 	}
 }

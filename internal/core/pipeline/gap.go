@@ -44,6 +44,15 @@ func (p *Pipeline) holdGap(now time.Duration, s *stream, dest rtps.Prefix, g *rt
 		}
 		hold(from, to)
 	}
+	if m := w.member(rtps.GUID{Prefix: dest, Entity: g.Reader}); m != nil || g.Reader == 0 {
+		p.noteAbandoned(s, m, g.Start, g.Also.Base)
+		for from, to := g.Also.Run(0); from < to; from, to = g.Also.Run(to) {
+			p.noteAbandoned(s, m, from, to)
+		}
+		if s.deferred.len() > 1 {
+			p.prune(now, s)
+		}
+	}
 	around(g.Start, g.Also.Base)
 	for from, to := g.Also.Run(0); from < to; from, to = g.Also.Run(to) {
 		around(from, to)

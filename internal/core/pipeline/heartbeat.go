@@ -37,8 +37,8 @@ func (p *Pipeline) noteHeartbeat(now time.Duration, w *writer, h *rtps.Heartbeat
 	if before := w.first; rises(&w.first, h.First) {
 		p.reshelve(now, w, before, w.first)
 		for _, s := range w.streams {
-			if s.queue.len() > 1 {
-				s.unshed++
+			p.noteAbandoned(s, nil, before, w.first)
+			if s.unshed > 0 {
 				p.touch(s)
 			}
 		}
@@ -58,13 +58,19 @@ func (p *Pipeline) holdHeartbeat(now time.Duration, s *stream, dest rtps.Prefix,
 		s.hasBeat, s.usedCount, s.beatAt = true, h.Count-1, longAgo
 		p.recount(now, s.writer)
 	}
+	if h.Liveliness {
+		// It cannot wait, nor lose its flags to a later one.
+		a := announcer{now: now, stream: s, open: p.openPacket(s), lowestQueued: s.lowestQueued()}
+		p.sayHeartbeat(&a, dest, *h, s.takeCount())
+		p.dispatch(now, &p.announced)
+		return
+	}
 	next := held{dest, *h}
 	i := slices.IndexFunc(s.held, func(o held) bool { return o.dest == dest && o.Reader == h.Reader })
 	if i < 0 && len(s.held) >= maxHeld {
 		i = 0
 	} else if i >= 0 {
 		next.Final = next.Final && s.held[i].Final
-		next.Liveliness = next.Liveliness || s.held[i].Liveliness
 	}
 	if i >= 0 {
 		s.held = slices.Delete(s.held, i, i+1)
@@ -116,25 +122,30 @@ func (s *stream) takeCount() int32 {
 // lowestQueued returns the first sample that the stream's readers have yet to
 // be sent, by this stream or by multicast.
 func (s *stream) lowestQueued() int64 {
-	lowest := noSeq
-	if s.queue.len() > 0 {
-		lowest = s.queue.at(0).sample.seq
-	}
+	lowest := s.lowestOwn()
 	for _, g := range s.writer.groups {
-		if g.queue.len() > 0 {
-			lowest = min(lowest, g.queue.at(0).sample.seq)
-		}
+		lowest = min(lowest, g.lowestOwn())
 	}
 	if !s.multicast() {
 		return lowest
 	}
 	// A group's readers may still be owed what was sent to them one by one.
 	for _, u := range s.writer.streams {
-		if u.queue.len() == 0 {
+		if u.lowestOwn() == noSeq {
 			continue
 		}
-		if sm := u.queue.at(0).sample; !sm.resent && (sm.seq < s.carried.From || sm.seq >= s.carried.To) {
+		if sm := s.writer.find(u.lowestOwn()); !sm.resent && (sm.seq < s.carried.From || sm.seq >= s.carried.To) {
 			lowest = min(lowest, sm.seq)
+		}
+	}
+	return lowest
+}
+
+func (s *stream) lowestOwn() int64 {
+	lowest := noSeq
+	for _, list := range [...]*deque[delivery]{&s.queue, &s.deferred} {
+		if list.len() > 0 {
+			lowest = min(lowest, list.at(0).sample.seq)
 		}
 	}
 	return lowest
@@ -150,7 +161,7 @@ func (s *stream) retains(now time.Duration, sm *sample) bool {
 	if d == nil {
 		d = sm.byGroup()
 	}
-	return d != nil && (d.state == queued || sm.complete() && sm.seq >= s.acked() &&
+	return d != nil && (d.state.unsent() || sm.complete() && sm.seq >= s.acked() &&
 		(d.state == repairing || now-d.finished < retainTime && d.round < maxRetainedRounds))
 }
 

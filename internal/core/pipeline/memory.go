@@ -209,9 +209,11 @@ func (p *Pipeline) evictFrom(now time.Duration, s *stream, why reason) {
 		}
 		p.dropParcel(now, s, i, why)
 	case s.givesUpOldest():
-		p.drop(now, s, s.oldestWaiting(), why)
+		p.drop(now, s.queue.at(s.oldestWaiting()), why)
+	case s.deferred.len() > 0:
+		p.drop(now, s.deferred.back(), why)
 	case s.queue.len() > 0:
-		p.drop(now, s, s.queue.len()-1, why)
+		p.drop(now, s.queue.back(), why)
 	default:
 		p.rest(now, s, s.repairs.at(0))
 	}

@@ -107,6 +107,7 @@ func reasonMemory(d *status.Drops) *uint64     { return &d.Memory }
 func reasonIncomplete(d *status.Drops) *uint64 { return &d.Incomplete }
 func reasonDuplicate(d *status.Drops) *uint64  { return &d.Duplicate }
 func reasonMalformed(d *status.Drops) *uint64  { return &d.Malformed }
+func reasonUnmatched(d *status.Drops) *uint64  { return &d.Unmatched }
 func reasonLimit(d *status.Drops) *uint64      { return &d.Limit }
 
 func (ms *meters) dropped(why reason) {

@@ -68,7 +68,7 @@ func (p *Pipeline) takeOutbound(now time.Duration, d *fragment.Datagram, hop pac
 		p.observe(now, d, &l, m, v)
 	case v.whole || w != nil && w.verbatim || !v.user && !v.control:
 		p.takeWhole(now, d, &l, w, v.control && !v.user)
-	case !v.user && len(d.Payload) <= dest.mtu-d.Overhead() && !p.carriesBuiltin(m):
+	case !v.user && !v.goodbye && len(d.Payload) <= dest.mtu-d.Overhead() && !p.carriesBuiltin(m):
 		p.postControl(now, dest, &l, d.Payload, true)
 	default:
 		p.takeApart(now, d, &l, m, w)
@@ -142,6 +142,9 @@ func (p *Pipeline) takeApart(now time.Duration, d *fragment.Datagram, l *lane, m
 			continue
 		}
 		l.header = sub.Source
+		if guid.Entity.Builtin() && p.holdsGoodbye(now, l, &sub) {
+			continue
+		}
 		if p.isControl(&sub, guid, limit) {
 			p.relay(now, dest, l, &sub, limit)
 			continue

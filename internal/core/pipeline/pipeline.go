@@ -5,6 +5,7 @@
 //
 //	outbound.go  sorts each datagram into discovery, opaque and user traffic
 //	admit.go     asks the poll table about each new sample; filter.go sets the gate
+//	defer.go     keeps a refused sample that may be the last
 //	enqueue.go   gathers a sample's bytes, and queues it on a stream
 //	express.go   or sends a small one at once, if nothing is in its way
 //	plan.go      chooses the size that a sample is cut to, once and for all
@@ -28,6 +29,7 @@ import (
 	"github.com/shaperd/shaperd/fragment"
 	"github.com/shaperd/shaperd/internal/core/discovery"
 	"github.com/shaperd/shaperd/internal/core/follow"
+	"github.com/shaperd/shaperd/internal/core/policy"
 	"github.com/shaperd/shaperd/internal/ports/packet"
 	"github.com/shaperd/shaperd/poll"
 	"github.com/shaperd/shaperd/rtps"
@@ -99,30 +101,34 @@ type Pipeline struct {
 	store
 	outbound, inbound *fragment.Reassembler
 	parking           parking
+	departures        map[rtps.GUID]*departure
+	goodbyes          int // datagrams in them
 	dirty             []*stream
 	timers            timerHeap
 
 	packer       fragment.Packer
 	express      express
+	packedData   bool      // the open packet holds more than GAPs
 	contributors []*stream // to the open packet
 	relayed      courier   // discovery and acknowledgements, repacked
 	announced    courier   // heartbeats and GAPs
 	scratch      []byte
-	instances    map[[16]byte]int
+	view         []policy.Sample
 	ipID         uint32
 	arrivals     uint64 // counts submessages, to order those of one turn
 
-	meter       meter
-	opaqueCount uint64
-	readCount   uint64
-	pollVersion uint64
-	started     time.Duration // or when diverting resumed after a lapse
-	renewed     time.Duration
-	swept       time.Duration
-	pacing      bool // the last turn sent, and left more for the scheduler to release
-	unread      bool // the last turn left frames to read
-	draining    bool
-	released    bool
+	meter            meter
+	opaqueCount      uint64
+	readCount        uint64
+	pollVersion      uint64
+	directoryVersion uint64
+	started          time.Duration // or when diverting resumed after a lapse
+	renewed          time.Duration
+	swept            time.Duration
+	pacing           bool // the last turn sent, and left more for the scheduler to release
+	unread           bool // the last turn left frames to read
+	draining         bool
+	released         bool
 }
 
 // New returns a pipeline that diverts nothing until its first turn.
@@ -134,7 +140,7 @@ func New(o Options, s Settings) (*Pipeline, error) {
 		sched: shaper.New(shaper.Rate{}), controllers: map[string]*shaper.Controller{},
 		writers: map[rtps.GUID]*writer{}, destinations: map[netip.Addr]*destination{},
 		streams: map[streamKey]*stream{}, topics: map[string]*topic{}, neighbours: map[netip.Addr][6]byte{},
-		instances: map[[16]byte]int{}, scratch: make([]byte, 0, maxMessage), ipID: rand.Uint32(),
+		departures: map[rtps.GUID]*departure{}, scratch: make([]byte, 0, maxMessage), ipID: rand.Uint32(),
 		started: now, renewed: -packet.RenewEvery, swept: now,
 	}
 	p.control = &writer{guid: rtps.GUID{Entity: rtps.EntityParticipant}, standIn: true, verbatim: true, topic: &topic{}}
@@ -159,10 +165,13 @@ func (p *Pipeline) turn() time.Duration {
 	p.endExpress(now)
 
 	now = p.Clock()
+	p.followDiscovery(now)
+	goodbye := p.sayGoodbyes(now)
 	for s := p.timers.due(now); s != nil; s = p.timers.due(now) {
 		p.touch(s)
 	}
 	for i := 0; i < len(p.dirty); i++ {
+		p.release(now, p.dirty[i])
 		p.schedule(now, p.dirty[i])
 	}
 	sent := p.meter.SentBytes
@@ -173,7 +182,7 @@ func (p *Pipeline) turn() time.Duration {
 	}
 	p.settle(now)
 
-	next := min(p.renewed+packet.RenewEvery, p.timers.next(), p.pace(now), p.parking.next(now))
+	next := min(p.renewed+packet.RenewEvery, p.timers.next(), p.pace(now), p.parking.next(now), goodbye)
 	p.pacing = false
 	switch {
 	case p.unread || len(p.dirty) > 0:
@@ -205,8 +214,9 @@ func (p *Pipeline) settle(now time.Duration) {
 		p.shed(now, s)
 		p.schedule(now, s)
 		p.announce(now, s, nil)
+		p.assert(now, s)
 		p.timers.bringForward(s, s.deadline(now))
-		if s.queuedBytes > 0 && s.dest.path != nil && s.controller == nil {
+		if s.parcels.len()+s.repairs.len()+s.queue.len() > 0 && s.dest.path != nil && s.controller == nil {
 			s.dest.path.Waiting(now)
 		}
 		s.dirty = false

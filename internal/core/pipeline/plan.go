@@ -110,7 +110,7 @@ func (p *Pipeline) plan(now time.Duration, sm *sample, final bool) plan {
 	}
 	w, qos := sm.writer, len(sm.head.InlineQoS.Bytes)
 	sm.cut.FragmentSize = sm.ownSize()
-	if !sm.droppable || sm.leaked || sm.whole && fragment.FitsWhole(sm.cut.SampleSize, qos, w.limit) {
+	if !sm.droppable || sm.leaked || w.rule.NoCut || sm.whole && fragment.FitsWhole(sm.cut.SampleSize, qos, w.limit) {
 		return planReady
 	}
 	size := fragment.Size(sm.writerSize, qos, w.limit)

@@ -4,7 +4,6 @@ import (
 	"time"
 
 	"github.com/shaperd/shaperd/fragment"
-	"github.com/shaperd/shaperd/internal/ports/packet"
 )
 
 // patience returns how long the rest of a sample is waited for. A reliable one
@@ -33,7 +32,7 @@ func (p *Pipeline) next(now time.Duration, s *stream) (*delivery, fragment.Range
 		d := s.queue.at(0)
 		sm := d.sample
 		if s.expired(now, d) {
-			p.skipQueued(now, s, 0, reasonMaxAge)
+			p.skipQueued(now, d, reasonMaxAge)
 			continue
 		}
 		complete := sm.complete()
@@ -56,14 +55,14 @@ func (p *Pipeline) next(now time.Duration, s *stream) (*delivery, fragment.Range
 		case verdict == planDiscard:
 			s.retryAt = max(p.started+quarantine, now+s.patience())
 			s.awaiting = max(s.awaiting, sm.seq)
-			p.drop(now, s, 0, reasonIncomplete)
+			p.drop(now, d, reasonIncomplete)
 		case growing:
 			return nil, fragment.Range{}
 		case verdict == planReady && sm.fixed:
 			d.started = true
 			p.rest(now, s, d)
 		default:
-			p.drop(now, s, 0, reasonIncomplete)
+			p.drop(now, d, reasonIncomplete)
 		}
 	}
 	return nil, fragment.Range{}
@@ -94,9 +93,12 @@ func (p *Pipeline) schedule(now time.Duration, s *stream) {
 
 // deadline returns when the stream must be looked at though nothing happens.
 func (s *stream) deadline(now time.Duration) time.Duration {
-	at := packet.Never
+	at := min(s.releaseAt, s.assertAt())
 	if s.retryAt != 0 {
-		at = s.retryAt
+		at = min(at, s.retryAt)
+	}
+	if ask := s.askedWriter + askWriterEvery; ask > now && s.wantsWritersWord() {
+		at = min(at, ask)
 	}
 	if s.queue.len() == 0 {
 		return at
@@ -116,6 +118,9 @@ func (s *stream) deadline(now time.Duration) time.Duration {
 // same pieces are to be sent again, and so the packet must end here.
 func (p *Pipeline) took(now time.Duration, s *stream, d *delivery, pieces fragment.Range) bool {
 	sm := d.sample
+	if d.state == queued && !d.started {
+		p.beginRound(s, sm.seq)
+	}
 	d.started = sm.fixed
 	if d.round > 0 {
 		s.meters.repaired()
@@ -162,9 +167,10 @@ func (s *stream) left(seq int64) {
 
 // drop removes a sample from the queue. If the writer is reliable, it will
 // send the sample again.
-func (p *Pipeline) drop(now time.Duration, s *stream, i int, why reason) {
-	d := s.queue.at(i)
-	s.queue.remove(i)
+func (p *Pipeline) drop(now time.Duration, d *delivery, why reason) {
+	s := d.stream
+	list := s.listOf(d.state)
+	list.remove(search(list, d.sample.seq))
 	s.meters.dropped(why)
 	if s.ended = d.sample.seq; d.counted && s.bestEffort {
 		p.refund(now, s)
@@ -172,28 +178,25 @@ func (p *Pipeline) drop(now time.Duration, s *stream, i int, why reason) {
 	p.deactivate(now, d, false)
 }
 
-// skipQueued drops a queued sample for good: its readers get a GAP.
-func (p *Pipeline) skipQueued(now time.Duration, s *stream, i int, why reason) {
-	d := s.queue.at(i)
+// skipQueued drops a sample that has not left for good: its readers get a GAP.
+func (p *Pipeline) skipQueued(now time.Duration, d *delivery, why reason) {
+	s := d.stream
 	if s.skip(d.sample.seq); d.counted && !s.bestEffort {
 		p.refund(now, s)
 	}
-	p.drop(now, s, i, why)
+	p.drop(now, d, why)
 }
 
 // deactivate accounts for a delivery that has left the queue or the repairs.
 func (p *Pipeline) deactivate(now time.Duration, d *delivery, keep bool) {
 	s, sm := d.stream, d.sample
+	p.addQueued(s, -d.state.pending(), -d.charged)
 	d.state = resting
 	sm.active--
-	p.addQueued(s, -1, -d.charged)
 	if !keep {
 		p.freeDelivery(d)
 	}
 	p.shelve(now, sm)
-	if s.queue.len() == 0 {
-		s.emptied = now
-	}
 	p.touch(s)
 	// Their heartbeats and GAPs may have been waiting for this.
 	others := s.writer.groups

@@ -59,7 +59,7 @@ func (w *writer) unheard() bool {
 // lost the writer, and matched it anew.
 func (p *Pipeline) rewind(now time.Duration, w *writer, r *reader, seq int64) {
 	if seq < r.acked {
-		r.acked = seq
+		r.acked, w.overwrites = seq, false
 		p.recount(now, w)
 	}
 }
@@ -95,7 +95,8 @@ func (s *stream) findReaders() {
 		}
 	}
 	s.subscribed = some
-	s.bestEffort = !reliable && (some || !w.reliable && !w.beating && !w.guid.Entity.Builtin())
+	s.findAudience()
+	s.bestEffort = !reliable && (some || s.deserted || !w.reliable && !w.beating && !w.guid.Entity.Builtin())
 }
 
 // acked returns the sample below which the stream's readers need nothing.

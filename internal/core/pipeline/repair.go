@@ -92,7 +92,7 @@ func (p *Pipeline) takeAckNack(now time.Duration, d *fragment.Datagram, writerID
 	unicast := w.streamTo(r)
 	for ; from < to; from, to = a.Missing.Run(to) {
 		for seq := from; seq < to; seq++ {
-			if dl := p.repairFor(now, w, r, unicast, seq, !w.split); dl != nil && dl.state == resting {
+			if dl := p.repairFor(now, w, r, unicast, seq, !w.split); dl != nil && dl.state == resting && !dl.stream.inFlight(now, seq) {
 				all := dl.sample.cut.All()
 				if all.To > longRun {
 					p.overflowed(now, dl.origin())
@@ -190,13 +190,13 @@ func (p *Pipeline) repairFor(now time.Duration, w *writer, r *reader, unicast *s
 		}
 	}
 	if own == nil && group == nil {
-		p.regap(w, unicast, seq)
+		p.regap(w, r, unicast, seq)
 		return nil
 	}
 	sm.asked = now
 	switch {
 	case own != nil:
-	case unicast == nil || group.state == queued || p.used()+deliveryCost > p.budget+p.headroom:
+	case unicast == nil || group.state.unsent() || p.used()+deliveryCost > p.budget+p.headroom:
 		own = group
 	default:
 		own = p.newDelivery(sm, unicast, r.guid.Prefix, r.guid.Entity)
@@ -212,19 +212,17 @@ func (p *Pipeline) repairFor(now time.Duration, w *writer, r *reader, unicast *s
 }
 
 // regap owes a GAP again for a sample that was skipped and is still asked for.
-func (p *Pipeline) regap(w *writer, unicast *stream, seq int64) {
-	s := unicast
-	skipped := s != nil && s.sub.skipped.Has(seq)
-	for _, g := range w.groups {
-		if !skipped && g.sub.skipped.Has(seq) && (unicast == nil || !unicast.sub.admitted.Has(seq)) {
-			if skipped = true; s == nil {
-				s = g
-			}
-		}
+func (p *Pipeline) regap(w *writer, r *reader, s *stream, seq int64) {
+	if s == nil && len(w.groups) > 0 {
+		s = w.groups[0]
 	}
-	if skipped {
-		s.owed.Add(seq, seq+1)
-		s.gapsDue = true
+	if m := w.member(r.guid); s != nil && (m != nil && m.skipped.Has(seq) || s.skipped(seq)) {
+		// Only this reader is told: one that matched later may be owed the sample.
+		if n := len(s.gaps) - 1; n >= 0 && s.gaps[n].To == seq && s.gaps[n].dest == r.guid.Prefix && s.gaps[n].reader == r.guid.Entity {
+			s.gaps[n].To++
+		} else if len(s.gaps) < maxHeldGaps {
+			s.gaps = append(s.gaps, heldGap{r.guid.Prefix, r.guid.Entity, fragment.Range{From: seq, To: seq + 1}})
+		}
 		p.touch(s)
 	}
 }

@@ -62,7 +62,7 @@ func (p *Pipeline) measureQueues(now time.Duration) {
 // backlog returns what waits on the stream, and since when.
 func (s *stream) backlog(now time.Duration) (samples, bytes int, oldest time.Duration) {
 	oldest = now
-	bytes = s.queuedBytes - deliveryCost*(s.queue.len()+s.repairs.len()) - parcelOverhead*s.parcels.len()
+	bytes = s.queuedBytes - deliveryCost*(s.queue.len()+s.repairs.len()+s.deferred.len()) - parcelOverhead*s.parcels.len()
 	if samples = s.queue.len(); samples > 0 {
 		oldest = s.queue.at(0).arrived
 	}

@@ -99,7 +99,7 @@ func (p *Pipeline) drain() (unfinished bool) {
 	}
 	for now := start; now-start < ackBound; now = p.Clock() {
 		p.step(now + look)
-		if !p.anyAwaited() && (p.active == 0 || now-start >= flushBound) {
+		if !p.anyAwaited() && (p.active+p.goodbyes == 0 || now-start >= flushBound) {
 			break
 		}
 	}

@@ -24,6 +24,7 @@ type sample struct {
 	cut        fragment.Cut // its SampleSize is 0 until bytes have come
 	writerSize uint16       // the fragment size that the writer counts in; 0 if none
 	guessed    bool         // writerSize is the vendor's default, not yet confirmed
+	batch      uint16       // how many of those the writer puts in a submessage
 	whole      bool         // it came as DATA
 	history
 	fixed    bool // a fragment has left, so the cut stays
@@ -48,12 +49,13 @@ type delivery struct {
 	dest   rtps.Prefix
 	reader rtps.EntityID
 
-	todo    fragment.Ranges // the pieces to send, once their bytes are held
-	started bool            // a fragment has left
-	counted bool            // a poll counter paid for it
-	through int64           // the writer's first copy has come up to this byte; -1 if it went by multicast
-	charged int             // its part of the stream's queuedBytes
-	order   uint64
+	todo      fragment.Ranges // the pieces to send, once their bytes are held
+	started   bool            // a fragment has left
+	abandoned bool            // the writer has sent a GAP for it
+	counted   bool            // a poll counter paid for it
+	through   int64           // the writer's first copy has come up to this byte; -1 if it went by multicast
+	charged   int             // its part of the stream's queuedBytes
+	order     uint64
 
 	round          int // of repair; 0 for the first transmission
 	copies, copied int // of each packet in this round
@@ -67,7 +69,18 @@ const (
 	resting   deliveryState = iota // sent, or waiting for the writer to supply bytes
 	queued                         // in the stream's queue
 	repairing                      // in its repairs
+	deferred                       // among its deferred
 )
+
+// pending returns 1 if a delivery in this state waits only for its turn.
+func (st deliveryState) pending() int {
+	if st == deferred {
+		return 0
+	}
+	return 1
+}
+
+func (st deliveryState) unsent() bool { return st == queued || st == deferred }
 
 // What each takes of the memory limit, with the slices that point to it.
 const (

@@ -48,25 +48,28 @@ func (p *Pipeline) spread(now time.Duration, g *stream) {
 // handOver gives what waits on a multicast stream to those of its copies whose
 // subscribers do not poll.
 func (p *Pipeline) handOver(now time.Duration, g *stream) {
-	for i := g.queue.len() - 1; len(g.copies) > 0 && i >= 0; i-- {
-		d := g.queue.at(i)
-		if !d.expendable() || !d.sample.complete() {
-			continue
-		}
-		for _, s := range g.copies {
-			switch seq := d.sample.seq; {
-			case s.polled:
-				s.meters.dropped(reasonUnpolled)
-				s.skip(seq)
-			case d.sample.on(s) == nil && p.used()+deliveryCost <= p.budget+p.headroom:
-				c := p.newDelivery(d.sample, s, d.dest, d.reader)
-				c.arrived, c.through, c.order = d.arrived, d.through, d.order
-				s.queue.insert(s.search(seq), c)
-				p.activate(c, queued, int(d.sample.cut.SampleSize))
+	for _, list := range [...]*deque[delivery]{&g.queue, &g.deferred} {
+		for i := list.len() - 1; len(g.copies) > 0 && i >= 0; i-- {
+			d := list.at(i)
+			if !d.expendable() || !d.sample.complete() {
+				continue
 			}
+			for _, s := range g.copies {
+				if d.sample.on(s) != nil || p.used()+deliveryCost > p.budget+p.headroom {
+					continue
+				}
+				c := p.newDelivery(d.sample, s, d.dest, d.reader)
+				c.through, c.order, c.charged = d.through, d.order, d.charged
+				if p.insert(d.arrived, c, d.state); s.polled && d.state == queued {
+					p.unadmit(now, c)
+				}
+			}
+			list.remove(i)
+			p.deactivate(now, d, false)
 		}
-		g.queue.remove(i)
-		p.deactivate(now, d, false)
+	}
+	for _, s := range g.copies {
+		p.prune(now, s)
 	}
 }
 
@@ -85,25 +88,23 @@ func (p *Pipeline) onLink(addr netip.Addr) bool {
 	return heard || p.destinations[addr] != nil
 }
 
-// identify finds whose polls a stream obeys, and the other streams that must
-// agree with it: Fast DDS sends to every address that a reader announces.
+// identify finds whose polls a stream obeys. Fast DDS sends to every address
+// that a reader announces, and those streams must agree.
 func (p *Pipeline) identify(s *stream) {
-	w := s.writer
-	s.subscriber, s.twins = s.dest.addr, s.twins[:0]
-	if !w.filtered {
-		return
-	}
+	w, subscriber := s.writer, s.dest.addr
 	i := slices.IndexFunc(w.matched, func(e discovery.Endpoint) bool { return len(e.Unicast) > 1 && slices.Contains(e.Unicast, s.key.dst) })
-	if i < 0 {
-		return
+	if w.filtered && i >= 0 {
+		e := &w.matched[i]
+		locators := slices.DeleteFunc(slices.Clone(e.Unicast), func(l netip.AddrPort) bool { return !p.onLink(l.Addr()) })
+		usual := locators[max(slices.IndexFunc(locators, func(l netip.AddrPort) bool { return l.Addr() == e.Addr }), 0)]
+		subscriber = p.Polls.Identify(w.topic.name, usual.Addr(), locators)
 	}
-	e := &w.matched[i]
-	locators := slices.DeleteFunc(slices.Clone(e.Unicast), func(l netip.AddrPort) bool { return !p.onLink(l.Addr()) })
-	usual := locators[max(slices.IndexFunc(locators, func(l netip.AddrPort) bool { return l.Addr() == e.Addr }), 0)]
-	s.subscriber = p.Polls.Identify(w.topic.name, usual.Addr(), locators)
-	for _, l := range locators {
-		if twin := p.streams[streamKey{w.guid, l}]; twin != nil && twin.sub != s.sub {
-			s.twins = append(s.twins, twin.sub)
+	if old := s.verdicts; old.addr != subscriber {
+		s.verdicts = w.subscribe(subscriber)
+		for i := range old.admitted.Len() {
+			s.verdicts.admitted.Add(old.admitted.At(i).From, old.admitted.At(i).To)
 		}
+		s.verdicts.highest = max(s.verdicts.highest, old.highest)
+		p.unsubscribe(w, old)
 	}
 }

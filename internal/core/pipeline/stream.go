@@ -30,7 +30,7 @@ type stream struct {
 	key    streamKey
 	writer *writer
 	dest   *destination
-	sub    *subscription // nil if the writer is a stand-in
+	sub    *subscription // of its address; nil if the writer is a stand-in
 	meters meters
 	lane
 	peer    rtps.Prefix // the participant that the writer last addressed here
@@ -39,10 +39,16 @@ type stream struct {
 	// copies, on a multicast stream whose subscribers want different samples,
 	// are the unicast streams that carry its traffic instead.
 	copies []*stream
-	// subscriber is the address whose polls hold here, and twins are the
-	// subscriptions of that reader's other addresses.
-	subscriber netip.Addr
-	twins      []*subscription
+	// verdicts is the subscription whose polls hold here: of a reader with several
+	// addresses, one stands for all.
+	verdicts *subscription
+	audience []*member
+	picky    []*member // the best-effort readers that need a GAP for each hole
+	stranger member    // stands for its readers while discovery knows none
+	deserted bool      // its audience has left
+	// So many of the picky have been told of the hole before this sample.
+	told       int
+	toldBefore int64
 	polled     bool // a poll counter is in force
 	subscribed bool // discovery knows a reader that it reaches
 
@@ -53,15 +59,19 @@ type stream struct {
 	bestEffort bool
 
 	// What waits to leave, in this order.
-	parcels     deque[parcel]
-	repairs     deque[delivery] // as they were asked for
-	queue       deque[delivery] // by sequence number
-	queuedBytes int
-	highest     int64          // the highest sample that has left
-	ended       int64          // the last that left the queue; more fragments of it are stray
-	carried     fragment.Range // the latest unbroken run of samples that came for it
-	observed    int64          // how far the highest sample has come, when only observing
-	congestion
+	parcels           deque[parcel]
+	repairs           deque[delivery] // as they were asked for
+	queue             deque[delivery] // by sequence number
+	deferred          deque[delivery] // likewise; the filter has not passed these
+	releaseAt, sentAt time.Duration
+	queuedBytes       int
+	highest           int64          // the highest sample that has left
+	written           int64          // and that has come
+	ended             int64          // the last that left the queue; more fragments of it are stray
+	carried           fragment.Range // the latest unbroken run of samples that came for it
+	observed          int64          // how far the highest sample has come, when only observing
+	shedding
+	liveliness
 
 	announcements
 	timer
@@ -107,7 +117,7 @@ func (p *Pipeline) stream(now time.Duration, w *writer, dst netip.AddrPort) *str
 }
 
 func (p *Pipeline) openStream(now time.Duration, w *writer, d *destination, key streamKey) *stream {
-	s := &stream{key: key, writer: w, dest: d, subscriber: d.addr, meters: p.metersOf(w, d)}
+	s := &stream{key: key, writer: w, dest: d, releaseAt: packet.Never, meters: p.metersOf(w, d)}
 	s.route.Dst = key.dst
 	s.options.Tag = p.tags.add(s)
 	s.flow = p.sched.NewFlow(d.sched, s.options)
@@ -117,7 +127,7 @@ func (p *Pipeline) openStream(now time.Duration, w *writer, d *destination, key 
 	if w.standIn {
 		return s
 	}
-	s.sub = w.subscribe(d.addr)
+	s.sub, s.verdicts = w.subscribe(d.addr), w.subscribe(d.addr)
 	w.streams = append(w.streams, s)
 	w.findLimit()
 	if d.addr.IsMulticast() {
@@ -165,7 +175,10 @@ func (p *Pipeline) configureStream(now time.Duration, s *stream) {
 	if s.options.Controller = s.controller; s.options != was {
 		s.applyOptions(now)
 	}
-	s.findReaders()
+	deserted := s.deserted
+	if s.findReaders(); s.deserted && !deserted {
+		p.purge(now, s)
+	}
 }
 
 func (p *Pipeline) controllerName(s *stream) string {
@@ -184,7 +197,9 @@ func (p *Pipeline) addQueued(s *stream, items, bytes int) {
 	s.dest.queuedBytes += bytes
 }
 
-func (s *stream) empty() bool { return s.parcels.len()+s.repairs.len()+s.queue.len() == 0 }
+func (s *stream) empty() bool {
+	return s.parcels.len()+s.repairs.len()+s.queue.len()+s.deferred.len() == 0
+}
 
 func (p *Pipeline) closeStream(now time.Duration, s *stream) {
 	w, d := s.writer, s.dest
@@ -213,6 +228,7 @@ func (p *Pipeline) closeStream(now time.Duration, s *stream) {
 	}
 	w.findLimit()
 	p.unsubscribe(w, s.sub)
+	p.unsubscribe(w, s.verdicts)
 }
 
 // without removes v from a slice whose order does not matter.

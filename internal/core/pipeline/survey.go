@@ -8,6 +8,7 @@ type survey struct {
 	sealed    bool      // its writer's payload may be encrypted
 	discovery bool      // it holds something of a builtin writer's
 	control   bool      // or that, or an acknowledgement
+	goodbye   bool      // or the withdrawal of a writer or a participant
 	user      bool      // it holds something of an application's writer
 	writer    rtps.GUID // the first such
 }
@@ -38,7 +39,8 @@ func surveyOf(m rtps.Message) (v survey) {
 		case err != nil || !ok:
 			return survey{whole: true}
 		case guid.Entity.Builtin():
-			v.discovery, v.control = true, true
+			_, _, goodbye := withdrawal(&sub)
+			v.discovery, v.control, v.goodbye = true, true, v.goodbye || goodbye
 		case !v.user || sealed && !v.sealed:
 			v.user, v.writer, v.sealed = true, guid, sealed
 		}

@@ -49,6 +49,7 @@ func (p *Pipeline) emit(now time.Duration, s *stream, buf []byte) int {
 	}
 	headers := s.route.Overhead()
 	p.packer.Start(buf[:headers], s.header, s.limit)
+	p.packedData = false
 	took, closed := p.fill(now, s)
 	if took == 0 {
 		if p.wrapOversize(now, s) {
@@ -90,7 +91,11 @@ func (p *Pipeline) sendPacked(now time.Duration, s *stream, others int) int {
 	b := p.packer.Bytes()
 	p.ipID++
 	s.route.Seal(b, p.ipID, s.dest.probesPath(now, len(b)))
-	return p.send(now, s, &s.lane, b, len(b)-s.route.Overhead(), others)
+	message := 0
+	if p.packedData {
+		message = len(b) - s.route.Overhead()
+	}
+	return p.send(now, s, &s.lane, b, message, others)
 }
 
 // endsPacket reports whether nothing may follow data for this reader. In a group
@@ -108,7 +113,10 @@ func (p *Pipeline) fill(now time.Duration, s *stream) (took int, closed bool) {
 	before, released := len(p.packer.Bytes()), s.flow.Released()
 	for again := false; !again; {
 		d, run := p.next(now, s)
-		if d == nil || d.state == queued && d.arrived > released && !p.packer.Empty() {
+		if d == nil || d.state == queued && d.arrived > released && p.packedData {
+			break
+		}
+		if d.state == queued && (!p.closeHole(s, d) || s.writer.rule.NoCut && d.sample.batch > 1) {
 			break
 		}
 		if !p.fix(d.sample) {
@@ -118,6 +126,7 @@ func (p *Pipeline) fill(now time.Duration, s *stream) (took int, closed bool) {
 		if n == 0 {
 			break
 		}
+		p.packedData, s.shownAt, s.sentAt = true, now, now
 		closed = closed || s.endsPacket(d.reader)
 		again = p.took(now, s, d, fragment.Range{From: run.From, To: run.From + n})
 	}
@@ -151,17 +160,23 @@ func (p *Pipeline) wrapOversize(now time.Duration, s *stream) bool {
 	if d == nil || !p.fix(d.sample) {
 		return false
 	}
-	run.To = run.From + 1
+	if n := int64(d.sample.batch); s.writer.rule.NoCut && d.state == queued && n > 1 {
+		run.To = min(run.To, run.From+n)
+	} else {
+		run.To = run.From + 1
+	}
 	arrived := d.arrived
 	var pk fragment.Packer
-	if pk.Start(p.scratch[:0], s.header, maxMessage); d.pack(&pk, run) == 0 {
+	pk.Start(p.scratch[:0], s.header, maxMessage)
+	n := d.pack(&pk, run)
+	if n == 0 {
 		// It came in one datagram, so it fits in one without the address.
 		d.dest = rtps.Prefix{}
-		if d.pack(&pk, run) == 0 {
+		if n = d.pack(&pk, run); n == 0 {
 			s.meters.dropped(reasonLimit)
 		}
 	}
-	d.copies = 1
+	d.copies, run.To, s.shownAt = 1, run.From+max(n, 1), now
 	if p.took(now, s, d, run); pk.Empty() {
 		return false
 	}
@@ -213,6 +228,6 @@ func (p *Pipeline) send(now time.Duration, s *stream, l *lane, ip []byte, messag
 	p.sched.Sent(now, shaper.Cost{WireBytes: wire, MessageBytes: message})
 	s.meters.sentBytes(1, wire-others)
 	s.paced(now, wire)
-	s.lastUsed = now
+	s.lastUsed, s.sentAt = now, now
 	return wire
 }

@@ -8,6 +8,7 @@ import (
 
 	"github.com/shaperd/shaperd/internal/control/config"
 	"github.com/shaperd/shaperd/internal/core/discovery"
+	"github.com/shaperd/shaperd/internal/core/policy"
 	"github.com/shaperd/shaperd/rtps"
 )
 
@@ -24,17 +25,22 @@ type writer struct {
 	verbatim, plain bool
 
 	// From discovery and the config.
-	version   uint64
-	named     bool
-	reliable  bool
-	protected bool // no rule and no controller applies
-	multipath bool // a reader also gets its samples by another interface
-	ownPorts  bool // no two participants that read it share a port, so a fragment needs no INFO_DST
-	matched   []discovery.Endpoint
-	topic     *topic
-	rule      config.Topic
-	filtered  bool // the poll table has a say
-	split     bool // subscribers may want different samples
+	version    uint64
+	named      bool
+	reliable   bool
+	protected  bool // no rule and no controller applies
+	multipath  bool // a reader also gets its samples by another interface
+	ownPorts   bool // no two participants that read it share a port, so a fragment needs no INFO_DST
+	matched    []discovery.Endpoint
+	members    []*member // one for each of those
+	promise    policy.Contract
+	history    rtps.History // as announced
+	overwrites bool         // it has been seen to give up a sample that a reader lacked
+	leaving    bool         // it has been withdrawn
+	topic      *topic
+	rule       config.Topic
+	filtered   bool // the poll table has a say
+	split      bool // subscribers may want different samples
 
 	streams []*stream
 	groups  []*stream // those of the streams that are multicast
@@ -76,6 +82,8 @@ func (p *Pipeline) writer(now time.Duration, guid rtps.GUID) *writer {
 		w = &writer{guid: guid, born: now, protected: guid.Entity.Builtin(), topic: p.control.topic}
 		if !w.protected {
 			w.topic = p.topic("")
+		} else {
+			w.promise.Topic = policy.Discovery
 		}
 		w.rule = p.ruleOf(w)
 		p.writers[guid] = w
@@ -101,8 +109,14 @@ func (p *Pipeline) refresh(now time.Duration, w *writer) {
 		if !w.named {
 			p.name(w, &e)
 		}
-		w.matched = p.Directory.Readers(w.guid)
+		w.promise, w.history, w.leaving = promiseOf(&e), e.History, false
+		w.match(p.Directory.Readers(w.guid))
+	} else {
+		w.match(slices.DeleteFunc(w.matched, func(e discovery.Endpoint) bool { return p.Directory.Gone(e.GUID) }))
 	}
+	before := len(w.readers)
+	w.readers = slices.DeleteFunc(w.readers, func(r *reader) bool { return r.lastHeard < now && p.Directory.Gone(r.guid) })
+	p.readers -= before - len(w.readers)
 	w.multipath = slices.ContainsFunc(w.matched, p.reachableTwice)
 	w.ownPorts = haveOwnPorts(w.matched)
 	for _, r := range w.readers {
