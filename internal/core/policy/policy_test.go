@@ -80,7 +80,8 @@ func TestOverloadFillsTheLinkWithFreshSamplesOfEveryInstance(t *testing.T) {
 		}
 		l.play(random, burst, keys, float64(2+random.IntN(2)))
 		// A sample waits through two writes, and then through a round: one write, at up to three times the link.
-		late, waits := l.sent[len(l.sent)/2:], l.waits[len(l.sent)/2:]
+		// The last writes are left out: nothing newer comes to replace them.
+		late, waits := l.sent[len(l.sent)/2:], l.waits[len(l.sent)/2:len(l.sent)*9/10]
 		if len(l.sent) < int(19*time.Second/l.service) || slices.Max(waits) > 4*time.Duration(keys)*l.service+5*together {
 			t.Fatalf("seed %d: %d samples, and one waited %v", seed, len(l.sent), slices.Max(waits))
 		}
