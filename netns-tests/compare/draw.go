@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"fmt"
 	"math"
+	"slices"
 	"time"
 
 	"github.com/shaperd/shaperd/netns-tests/internal/lab"
@@ -103,26 +104,41 @@ func (c *testCase) drawReader(name string, local bool, presences ...presence) {
 const (
 	requestSize = 100
 	// A sample goes in fragments of about this size, each with its headers.
-	fragmentSize, headerSize = 1344, 150
+	fragmentSize, headerSize = 1344, 120
+	// controlSize is for the heartbeat of a sample, or the acknowledgement of a request.
+	controlSize = 110
 	// The link's rate is moved within its bounds so that it carries enough
 	// samples a second to count, and few enough to leave the processor idle.
 	minRate, maxRate       = 2e6, 20e6
 	minCarried, maxCarried = 15, 300
 )
 
-// wireBits is about what one sample costs, with a copy for each remote reader.
-func (c testCase) wireBits() (bits float64) {
+// wireBits is about what one copy of a sample costs.
+func (c testCase) wireBits() float64 {
+	size := c.topic.Size + (c.topic.Size/fragmentSize+1)*headerSize
+	if c.topic.Reliable {
+		size += controlSize
+	}
+	if c.service {
+		size += controlSize
+	}
+	return 8 * float64(size)
+}
+
+// copies is how many of each sample cross the link, at the most. Between
+// Cyclone nodes, several readers share one by multicast.
+func (c testCase) copies() (count float64) {
 	for _, r := range c.readers {
-		if !r.local {
-			bits += 8 * float64(c.topic.Size+(c.topic.Size/fragmentSize+1)*headerSize)
+		if !r.local && (count == 0 || c.stack != lab.Cyclone || r.stack != lab.Cyclone) {
+			count++
 		}
 	}
-	return bits
+	return count
 }
 
 // drawLoad sets the link's rate, and the pace of writing that gives it its load.
 func (c *testCase) drawLoad() {
-	t, bits := &c.topic, c.wireBits()
+	t, bits := &c.topic, c.copies()*c.wireBits()
 	rate := pick(c.seed, "rate", 2e6, 5e6, 10e6, 20e6)
 	rate = min(max(rate, minCarried*bits), maxCarried*bits)
 	rate = min(max(math.Round(rate/1e5)*1e5, minRate), maxRate)
@@ -131,6 +147,9 @@ func (c *testCase) drawLoad() {
 	// An instance can be said to starve only if there is room for it.
 	t.Keys = min(t.Keys, max(2, int(rate/bits/2)))
 	hz := c.link.load * rate / bits
+	if c.link.overloaded() && slices.ContainsFunc(c.readers, func(r reader) bool { return !r.local && r.presence != stays }) {
+		hz *= c.copies() // so that one reader alone overloads it
+	}
 	if c.service {
 		hz /= float64(len(c.readers))
 	}

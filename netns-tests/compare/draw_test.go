@@ -79,7 +79,10 @@ func TestCasesCanBePlayed(t *testing.T) {
 			hz *= float64(len(c.readers))
 		}
 		load := hz * c.wireBits() / float64(c.link.rate)
-		if math.Abs(load-c.link.load) > 0.01 || c.link.rate < minRate || c.link.rate > maxRate || hz > 1500 {
+		if !c.link.overloaded() || load < c.link.load-0.01 {
+			load *= c.copies()
+		}
+		if math.Abs(load-c.link.load) > 0.01 || c.link.rate < minRate || c.link.rate > maxRate || hz > 3000 {
 			t.Errorf("seed %d offers %.2f of the link at %.0f Hz:\n%v", seed, load, hz, c)
 		}
 		if slices.ContainsFunc(c.readers, func(r reader) bool { return !matches(c.topic, r.topic) }) {
