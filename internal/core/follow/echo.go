@@ -6,7 +6,8 @@ import (
 )
 
 // An echo message is an 8-byte ICMP header and these fields, which the peer
-// sends back unchanged.
+// sends back unchanged. It is coded here because x/net/icmp allocates for each
+// message, and the data path may send a probe for every second packet.
 const (
 	idOffset     = 4
 	secretOffset = 8  // tells our answers from those that someone made up
