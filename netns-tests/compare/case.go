@@ -8,12 +8,8 @@ import (
 	"github.com/shaperd/shaperd/netns-tests/internal/lab"
 )
 
-// The timetable of every case, from its first write.
-const (
-	joinAt   = time.Second
-	leaveAt  = 3 * time.Second
-	duration = 4 * time.Second
-)
+// Readers join this long after the first write, and leave this long before the last.
+const margin = time.Second
 
 // testCase is one writer on the robot, its readers, and the link between them.
 // For a service the writer is the server's, and the readers are the clients.
@@ -63,9 +59,23 @@ type reader struct {
 // samples reports whether the reader sees only what its history holds at each take.
 func (r reader) samples() bool { return r.topic.TakeHz > 0 && !r.topic.KeepAll }
 
+// onset is how long overload cannot be told from bursts, which must arrive
+// whole however old they get: until the third finds the link still busy.
+func (c testCase) onset() time.Duration {
+	return max(time.Second, time.Duration(2/c.topic.Hz*float64(time.Second)).Round(time.Second))
+}
+
+// duration is how long the writer writes.
+func (c testCase) duration() time.Duration {
+	if c.link.overloaded() {
+		return max(4*time.Second, c.onset()+3*time.Second, 2*c.onset())
+	}
+	return 4 * time.Second
+}
+
 // count is how many samples are written, unless the link holds the writer back.
 func (c testCase) count() int {
-	return max(1, int(c.topic.Hz*duration.Seconds())) * max(1, c.topic.Burst)
+	return max(1, int(c.topic.Hz*c.duration().Seconds())) * max(1, c.topic.Burst)
 }
 
 // owesLastValues reports whether DDS promises r the last sample of each instance.

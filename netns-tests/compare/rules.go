@@ -139,7 +139,7 @@ func (c testCase) fitRule(r reader, s sides) rule {
 // overloadRules look at what arrived while, in every run, the link was
 // overloaded and the reader was there.
 func (c testCase) overloadRules(r reader, s sides, ages bool) []rule {
-	from, to := time.Duration(0), duration
+	from, to := time.Duration(0), c.duration()
 	for _, v := range s.all() {
 		if r.presence == joins {
 			from = max(from, v.matched+settling)
@@ -164,7 +164,11 @@ func (c testCase) overloadRules(r reader, s sides, ages bool) []rule {
 			return keys
 		}))
 	}
-	if ages && !slices.ContainsFunc(s.plain, func(v seen) bool { return len(v.got.Between(from, to)) == 0 }) {
+	if r.presence == joins {
+		from -= settling
+	}
+	from += c.onset()
+	if ages && to-from >= time.Second && !slices.ContainsFunc(s.plain, func(v seen) bool { return len(v.got.Between(from, to)) == 0 }) {
 		rules = append(rules, s.measure(rule{name: "median age in ms", factor: mostAge},
 			func(v seen) int { return int(max(ageResolution, v.got.Between(from, to).Age(50)).Milliseconds()) }))
 	}

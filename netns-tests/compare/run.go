@@ -157,7 +157,7 @@ func (s *stage) write() {
 			n.Write(n.sourceTopic, s.count())
 		}
 	}
-	for ; s.now() < duration; time.Sleep(10 * time.Millisecond) {
+	for ; s.now() < s.duration(); time.Sleep(10 * time.Millisecond) {
 		for _, n := range s.nodes {
 			s.comeAndGo(n)
 		}
@@ -179,10 +179,10 @@ func (s *stage) write() {
 func (s *stage) comeAndGo(n *node) {
 	switch {
 	case n.Peer == nil:
-		if s.now() >= joinAt {
+		if s.now() >= margin {
 			s.launch(n)
 			if s.service {
-				n.Write(n.sourceTopic, s.count()*int(duration-joinAt)/int(duration))
+				n.Write(n.sourceTopic, s.count()*int(s.duration()-margin)/int(s.duration()))
 			}
 		}
 	case n.matched == never:
@@ -191,7 +191,7 @@ func (s *stage) comeAndGo(n *node) {
 		if writers, _ := n.Matched(n.topic); writers > 0 && known+gone >= len(s.nodes) {
 			n.matched = s.now()
 		}
-	case n.presence == leaves && n.left == never && s.now() >= leaveAt:
+	case n.presence == leaves && n.left == never && s.now() >= s.duration()-margin:
 		n.left = s.now()
 		n.Quit()
 	}
