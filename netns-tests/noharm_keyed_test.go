@@ -1,0 +1,57 @@
+package netnstests
+
+import (
+	"maps"
+	"testing"
+
+	"github.com/shaperd/shaperd/netns-tests/internal/lab"
+)
+
+// Unless it is told to, neither stack shows a sample's key on the wire.
+
+// latestOfEachKey maps each key to the Seq that came last for it.
+func latestOfEachKey(got lab.Samples) map[int]int {
+	latest := map[int]int{}
+	for _, s := range got {
+		latest[s.Key] = s.Seq
+	}
+	return latest
+}
+
+// expectLastValues fails unless the reader ends on each instance's last write.
+func expectLastValues(t *testing.T, pub, sub *lab.Peer, topic lab.Topic) {
+	t.Helper()
+	want := map[int]int{}
+	for _, w := range pub.Finish(topic, patience) {
+		want[w.Key] = w.Seq
+	}
+	if !lab.Within(patience, func() bool { return maps.Equal(latestOfEachKey(sub.Samples(topic)), want) }) {
+		t.Errorf("the instances end on %v, want %v", latestOfEachKey(sub.Samples(topic)), want)
+	}
+}
+
+// fleet takes 70% of 1 Mbit/s, in bursts of all its instances.
+var fleet = lab.Topic{Name: "rt/fleet", Size: 1000, Hz: 2, Burst: 40, Keys: 40}
+
+func TestInstancesWrittenTogetherAllArrive(t *testing.T) {
+	eachSetup(t, []setup{plainDDS(1e6), autoRate(1e6), givenRate(1e6)}, func(_ *testing.T, n *lab.Network, stack lab.Stack, _ *lab.Daemon) {
+		pub, sub := n.Robot.Publisher(stack, fleet), n.Base.Subscriber(stack, fleet)
+		lab.Connect(pub, sub)
+		pub.Write(fleet, 200)
+		sub.Expect(fleet, 200, patience)
+	})
+}
+
+func TestKeepLatestLosesNoInstanceWhoseKeyIsHidden(t *testing.T) {
+	const rule = "topics: [{match: /fleet, keep_latest: 1}]"
+	setups := []setup{autoRate(1e6).withRules(rule), givenRate(1e6).withRules(rule)}
+	eachSetup(t, setups, func(t *testing.T, n *lab.Network, stack lab.Stack, _ *lab.Daemon) {
+		fleet := fleet
+		fleet.Reliable = true
+		pub, sub := n.Robot.Publisher(stack, fleet), n.Base.Subscriber(stack, fleet)
+		lab.Connect(pub, sub)
+		pub.Write(fleet, 120)
+		expectLastValues(t, pub, sub, fleet)
+		expectRising(t, sub.Samples(fleet))
+	})
+}
