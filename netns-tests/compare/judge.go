@@ -145,10 +145,19 @@ func (r rule) verdict() verdict {
 		return unsure
 	case plain == 0 && broken == rounds: // there is no noise to blame
 		return harmful
+	case rounds >= 5 && r.apart(): // by luck once in 252 times, however far one run strays
+		return harmful
 	case excess > chance[rounds]*standardError:
 		return harmful
 	}
 	return unsure
+}
+
+// apart reports whether every run with shaperd breaks the rule against every run without.
+func (r rule) apart() bool {
+	return !slices.ContainsFunc(r.plain, func(plain float64) bool {
+		return slices.ContainsFunc(r.shaped, func(shaped float64) bool { return r.excess(plain, shaped) <= 0 })
+	})
 }
 
 func meanAndVariance(figures []float64) (mean, variance float64) {

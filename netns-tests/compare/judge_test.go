@@ -57,6 +57,7 @@ func TestJudge(t *testing.T) {
 	for _, test := range []struct {
 		name          string
 		link          link
+		burst         int
 		reader        reader
 		plain, shaped change
 		want          verdict
@@ -83,6 +84,10 @@ func TestJudge(t *testing.T) {
 		{name: "starved", link: overloaded, shaped: lose(func(seq, _ int) bool { return seq%4 == 0 && seq > 100 }), want: harmful, rule: "instances starved"},
 		{name: "1.25 times as old", link: overloaded, shaped: aged(25 * time.Millisecond)},
 		{name: "1.35 times as old", link: overloaded, shaped: aged(27 * time.Millisecond), want: harmful, rule: "median age"},
+		{name: "older, and once by far", link: overloaded, want: harmful, rule: "median age",
+			shaped: func(v *seen, round int) { aged(40*time.Millisecond+time.Duration(1/round)*time.Second)(v, round) }},
+		{name: "polls a faster burst", link: fits, burst: 40, reader: reader{topic: lab.Topic{TakeHz: 23, Depth: 1}}, shaped: loseRange(1, 36)},
+		{name: "polls a burst that lacks its end", link: fits, burst: 40, reader: reader{topic: lab.Topic{TakeHz: 23, Depth: 1}}, shaped: loseRange(37, 40), want: harmful},
 		{name: "corrupt once", link: overloaded, shaped: func(v *seen, round int) { v.got[5].Intact = round > 1 }, want: harmful, rule: "corrupt"},
 		{name: "repeated", link: lossy, shaped: func(v *seen, _ int) { v.got = append(v.got, v.got[399]) }, want: harmful, rule: "repeated"},
 		{name: "out of order", link: fits, shaped: func(v *seen, _ int) { slices.Reverse(v.got[:5]) }, want: harmful, rule: "out of order"},
@@ -92,7 +97,7 @@ func TestJudge(t *testing.T) {
 		{name: "liveliness ends with the writing", link: fits, shaped: lapse(5 * time.Second)},
 	} {
 		t.Run(test.name, func(t *testing.T) {
-			c := testCase{seed: 9, topic: lab.Topic{Hz: 100, Keys: 4, Lease: time.Second}, link: test.link, readers: []reader{test.reader}}
+			c := testCase{seed: 9, topic: lab.Topic{Hz: 100, Burst: test.burst, Keys: 4, Lease: time.Second}, link: test.link, readers: []reader{test.reader}}
 			got := try(c, true, func(number int) round {
 				spoil := func(how change) run {
 					v := perfect()

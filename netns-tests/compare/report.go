@@ -34,7 +34,13 @@ func (t trial) report(o options) string {
 	for i, side := range []run{last.plain, last.shaped} {
 		name := [...]string{"plain", "shaperd"}[i]
 		for j, v := range side.seen {
-			say("last round, %s, %s: %d of %d, median age %v: %.100s", t.readers[j].name, name,
+			joined := ""
+			if v.matched == never {
+				joined = ", never matched"
+			} else if v.matched > 0 {
+				joined = fmt.Sprintf(", matched at %.1f s", v.matched.Seconds())
+			}
+			say("last round, %s, %s%s: %d of %d, median age %v: %.100s", t.readers[j].name, name, joined,
 				len(v.got), len(v.written), v.got.Age(50).Round(time.Millisecond), v.got.String())
 		}
 	}

@@ -123,7 +123,7 @@ func (c testCase) fitRule(r reader, s sides) rule {
 	arrived := func(v seen) map[int]bool {
 		seqs := map[int]bool{}
 		for _, sample := range v.got {
-			if first <= sample.Seq && sample.Seq <= last {
+			if first <= sample.Seq && sample.Seq <= last && !c.mayOverwrite(r, sample.Seq) {
 				seqs[sample.Seq] = true
 			}
 		}
@@ -134,6 +134,15 @@ func (c testCase) fitRule(r reader, s sides) rule {
 		return s.measure(rule{name: "samples delivered", factor: 1, atLeast: true}, func(v seen) int { return len(arrived(v)) })
 	}
 	return s.missing("samples missing", arrived)
+}
+
+// mayOverwrite reports whether the rest of a sample's burst can push it out of
+// the history of a reader that polls. Of those samples, the faster a link is,
+// the fewer are taken.
+func (c testCase) mayOverwrite(r reader, seq int) bool {
+	burst := max(1, c.topic.Burst)
+	following := burst - 1 - (seq-1)%burst
+	return r.samples() && following >= max(1, r.topic.Depth)*max(1, c.topic.Keys)
 }
 
 // overloadRules look at what arrived while, in every run, the link was
