@@ -16,8 +16,8 @@ func followScenarios() []*scenario {
 		if modem {
 			suffix, where = "-modem", ", behind a modem"
 		}
-		steps := radio{lab.Link{Rate: 50e6, Modem: modem}, 1500, lab.Images}
-		shared := radio{lab.Link{Rate: 20e6, Modem: modem}, 1500, lab.Images}
+		steps := steady{lab.Link{Rate: 50e6, Modem: modem}, 1500, lab.Images}
+		shared := steady{lab.Link{Rate: 20e6, Modem: modem}, 1500, lab.Images}
 		list = append(list, &scenario{
 			name: "steps" + suffix, about: "as overload, while the link steps 50, 5, 50 Mbit/s" + where,
 			stacks: lab.Stacks, modes: []mode{auto}, duration: 6 * time.Second, measure: steps.step,
@@ -33,7 +33,7 @@ func followScenarios() []*scenario {
 
 // step holds each later rate for the trial's duration. A recovery that does not
 // come in that time is left out of the figures.
-func (r radio) step(t *trial) {
+func (r steady) step(t *trial) {
 	pub, sub := r.setUp(t)
 	pub.Write(r.camera, lab.Forever)
 	pub.Write(lab.Odometry, lab.Forever)
@@ -81,7 +81,7 @@ func recovery(odometry lab.Samples, fall, end time.Duration) (time.Duration, boo
 	return lastLate - fall, last-lastLate >= time.Second && end-last < 2*late
 }
 
-func (r radio) besideTCP(t *trial) {
+func (r steady) besideTCP(t *trial) {
 	pub, sub := r.setUp(t)
 	up, down := t.Robot.ConnectTCP(t.Base)
 

@@ -15,6 +15,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/shaperd/shaperd/internal/support/radio"
 	"github.com/shaperd/shaperd/netns-tests/internal/lab"
 )
 
@@ -23,6 +24,9 @@ type options struct {
 	duration                 time.Duration
 	jobs                     int
 	args, env                []string
+	seed                     uint64
+	trace                    *radio.Trace
+	traceFrom                time.Duration
 	pcap, out                string
 	save, verbose, targets   bool
 }
@@ -31,12 +35,16 @@ func main() {
 	var o options
 	flag.StringVar(&o.scenarios, "scenario", "*", "scenarios to run, as comma-separated `patterns`")
 	flag.StringVar(&o.stacks, "stack", "*", "`stacks`: cyclone, fastdds")
-	flag.StringVar(&o.modes, "mode", "*", "`modes`: stock, tbf, tuned, shaperd, auto, no-gate")
+	flag.StringVar(&o.modes, "mode", "*", "`modes`: stock, tbf, tuned, shaperd, auto, no-gate, tcp")
 	flag.DurationVar(&o.duration, "duration", 0, "how long each cell measures (default: the scenario's own)")
 	flag.IntVar(&o.jobs, "jobs", 3, "cells to run at once; those that measure CPU or pacing always run alone")
 	flag.Func("arg", "another `argument` for shaperd run (repeatable)", func(s string) error { o.args = append(o.args, s); return nil })
 	flag.Func("env", "`NAME=VALUE` for shaperd (repeatable)", func(s string) error { o.env = append(o.env, s); return nil })
-	flag.StringVar(&o.pcap, "pcap", "", "keep a capture of the robot's cable for each cell in this `folder`")
+	flag.Func("shaperd", "the `binary` to measure (default: $SHAPERD_BIN, or this checkout's)", func(s string) error { return os.Setenv("SHAPERD_BIN", s) })
+	flag.Uint64Var(&o.seed, "seed", 1, "decides a radio's losses, and the generated trace")
+	flag.Func("trace", "a Mahimahi `file` for the lte scenarios, in place of the generated trace", o.readTrace)
+	flag.DurationVar(&o.traceFrom, "trace-from", 0, "how far into the trace to begin")
+	flag.StringVar(&o.pcap, "pcap", "", "keep a capture of the robot's cable for each cell in this `folder`, and behind a radio the base's too")
 	flag.StringVar(&o.out, "out", "docs", "`folder` of the stored results, the page and the plot")
 	flag.BoolVar(&o.save, "save", false, "merge this run into the stored results and rewrite the page and the plot (default with no flags)")
 	flag.BoolVar(&o.verbose, "v", false, "print shaperd's pid, and its status and log after each cell")
@@ -53,6 +61,16 @@ func main() {
 		fmt.Fprintln(os.Stderr, "bench:", err)
 		os.Exit(1)
 	}
+}
+
+func (o *options) readTrace(path string) error {
+	file, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	o.trace, err = radio.ReadTrace(file)
+	return err
 }
 
 func run(o *options) error {
@@ -103,14 +121,22 @@ func (o *options) cells() ([]cell, error) {
 	if o.jobs < 1 || o.duration != 0 && o.duration < time.Second {
 		return nil, errors.New("-jobs must be 1 or more, and -duration 1s or more")
 	}
+	if o.trace != nil && o.save {
+		return nil, errors.New("-save keeps only what anyone can measure again, so it does not go with -trace")
+	}
+	if o.trace != nil && o.scenarios == "*" {
+		o.scenarios = "lte*"
+	}
 	var names []string
 	var cells []cell
 	for _, s := range scenarios {
 		names = append(names, s.name)
 		for _, stack := range s.stacks {
 			for _, m := range s.modes {
-				if matches(o.scenarios, s.name) && matches(o.stacks, stack) && matches(o.modes, m) {
-					cells = append(cells, cell{s, stack, m})
+				c := cell{s, stack, m}
+				listed := slices.ContainsFunc(cells, func(other cell) bool { return other.String() == c.String() })
+				if matches(o.scenarios, s.name) && matches(o.stacks, stack) && matches(o.modes, m) && !listed {
+					cells = append(cells, c)
 				}
 			}
 		}

@@ -20,7 +20,9 @@ func (s *scenario) table(r results) table {
 	for _, m := range s.modes {
 		for _, stack := range s.stacks {
 			if _, ran := r[cell{s, stack, m}.String()]; ran {
-				stacks, columns = append(stacks, stack), append(columns, m)
+				if columns = append(columns, m); m != bridge {
+					stacks = append(stacks, stack)
+				}
 			}
 		}
 	}
@@ -29,7 +31,10 @@ func (s *scenario) table(r results) table {
 	}
 	slices.Sort(stacks)
 	stacks, columns = slices.Compact(stacks), slices.Compact(columns)
-	sideBySide := func(text func(lab.Stack) string) string {
+	sideBySide := func(m mode, text func(lab.Stack) string) string {
+		if m == bridge {
+			return text(noStack)
+		}
 		var parts []string
 		for _, stack := range stacks {
 			parts = append(parts, text(stack))
@@ -37,14 +42,14 @@ func (s *scenario) table(r results) table {
 		return strings.Join(parts, " / ")
 	}
 
-	rows := table{{sideBySide(func(stack lab.Stack) string { return stackTitles[stack] })}}
+	rows := table{{sideBySide(stock, func(stack lab.Stack) string { return stackTitles[stack] })}}
 	for _, m := range columns {
 		rows[0] = append(rows[0], modeTitles[m])
 	}
 	for _, f := range figures {
 		row, measured := []string{string(f)}, false
 		for _, m := range columns {
-			row = append(row, sideBySide(func(stack lab.Stack) string {
+			row = append(row, sideBySide(m, func(stack lab.Stack) string {
 				c := cell{s, stack, m}
 				_, ok := r.figure(c, f)
 				measured = measured || ok

@@ -18,12 +18,14 @@ const (
 	fixed  mode = "shaperd"
 	auto   mode = "auto"
 	noGate mode = "no-gate"
+	bridge mode = "tcp" // in place of DDS, so the stacks share its cell
 )
 
-var modes = []mode{stock, tbf, tuned, fixed, auto, noGate}
+var modes = []mode{stock, tbf, tuned, fixed, auto, noGate, bridge}
 
 var modeTitles = map[mode]string{
 	stock: "Stock", tbf: "tc tbf", tuned: "Tuned", fixed: "shaperd", auto: "shaperd, auto", noGate: "shaperd, gate off",
+	bridge: "TCP bridge",
 }
 
 var stackTitles = map[lab.Stack]string{lab.Cyclone: "Cyclone DDS", lab.FastDDS: "Fast DDS", noStack: "Made-up RTPS"}
@@ -38,7 +40,7 @@ type scenario struct {
 	targets     []target
 }
 
-var scenarios = slices.Concat(radioScenarios(), followScenarios(), costScenarios(), wireScenarios(), []*scenario{scaleScenario()})
+var scenarios = slices.Concat(steadyScenarios(), followScenarios(), radioScenarios(), costScenarios(), wireScenarios(), []*scenario{scaleScenario()})
 
 type cell struct {
 	scenario *scenario
@@ -46,7 +48,12 @@ type cell struct {
 	mode     mode
 }
 
-func (c cell) String() string { return fmt.Sprintf("%s/%s/%s", c.scenario.name, c.stack, c.mode) }
+func (c cell) String() string {
+	if c.mode == bridge {
+		return fmt.Sprintf("%s/%s", c.scenario.name, c.mode)
+	}
+	return fmt.Sprintf("%s/%s/%s", c.scenario.name, c.stack, c.mode)
+}
 
 // figure is a measured quantity. Its text is its label and its stored key.
 type figure string
@@ -83,12 +90,34 @@ const (
 	daemonRSS      figure = "daemon peak RSS, MiB"
 )
 
+// The figures of the scenarios on a radio.
+const (
+	linkUse          figure = "use of the link"
+	imageStale50     figure = "image staleness p50, ms"
+	imageStale95     figure = "image staleness p95, ms"
+	imageStale99     figure = "image staleness p99, ms"
+	odometryStale50  figure = "odometry staleness p50, ms"
+	odometryStale95  figure = "odometry staleness p95, ms"
+	odometryStale99  figure = "odometry staleness p99, ms"
+	samplesDelivered figure = "samples delivered"
+	completion       figure = "time until all have come, s"
+	framesSent       figure = "frames sent up"
+	framesRefused    figure = "frames that found the link full"
+	framesLate       figure = "frames that the lab delivered late, %"
+	radioCPU         figure = "radio's CPU, % of a core"
+	withBBR          figure = "TCP has BBR (1) or not (0)"
+	shownRate        figure = "daemon's last rate, Mbit/s"
+	repairs          figure = "daemon's repair packets"
+)
+
 // figures lists the rows of the tables, in order.
-var figures = []figure{
-	images, imageAge50, imageAge99, odometryShare, odometryAge99, cameraHz, longestWrite, overhead, fragments,
+var figures = slices.Concat([]figure{
+	images, linkUse, imageAge50, imageAge99, imageStale50, imageStale95, imageStale99, samplesDelivered, completion,
+	odometryShare, odometryAge99, odometryStale50, odometryStale95, odometryStale99, cameraHz, longestWrite, overhead, fragments,
 	fallRecovery, riseRecovery, tcpRate, goodput, cpuPerByte, ping50, ping99, rateError, burst, burst99,
-	packetsFirst, packetsSecond, largestMessage, linkShare, kernelShare, costOfFew, costOfMany, daemonCPU, daemonRSS,
-}
+	packetsFirst, packetsSecond, largestMessage, linkShare, kernelShare, costOfFew, costOfMany,
+	framesSent, framesRefused, framesLate, radioCPU, withBBR, shownRate, repairs,
+}, dropFigures(), []figure{daemonCPU, daemonRSS})
 
 func milliseconds(d time.Duration) float64 { return d.Seconds() * 1e3 }
 

@@ -6,16 +6,16 @@ import (
 	"github.com/shaperd/shaperd/netns-tests/internal/lab"
 )
 
-// radio is a camera and odometry on a slow or harmful link.
-type radio struct {
+// steady is a camera and odometry on a slow or harmful link that has no delay.
+type steady struct {
 	link   lab.Link
 	mtu    int
 	camera lab.Topic
 }
 
-var radioModes = []mode{stock, tbf, tuned, fixed, auto}
+var steadyModes = []mode{stock, tbf, tuned, fixed, auto}
 
-func radioScenarios() []*scenario {
+func steadyScenarios() []*scenario {
 	reliable := lab.Images
 	reliable.Reliable = true
 	slow, modem := lab.Link{Rate: 20e6}, lab.Link{Rate: 20e6, Modem: true}
@@ -39,26 +39,26 @@ func radioScenarios() []*scenario {
 			atMost(m, overhead, 1.2))
 	}
 	return []*scenario{
-		radio{slow, 1500, lab.Images}.scenario("overload",
+		steady{slow, 1500, lab.Images}.scenario("overload",
 			"20 Mbit/s; best-effort 300 kB images at 30 Hz, depth 1", overload...),
-		radio{slow, 1500, reliable}.scenario("overload-reliable",
+		steady{slow, 1500, reliable}.scenario("overload-reliable",
 			"as overload, with reliable images", overload...),
-		radio{modem, 1500, lab.Images}.scenario("overload-modem",
+		steady{modem, 1500, lab.Images}.scenario("overload-modem",
 			"20 Mbit/s behind a modem, whose queue the robot cannot feel; best-effort 300 kB images at 30 Hz", overload...),
-		radio{modem, 1500, reliable}.scenario("overload-modem-reliable",
+		steady{modem, 1500, reliable}.scenario("overload-modem-reliable",
 			"as overload-modem, with reliable images", overload...),
-		radio{lab.Link{Rate: 50e6, Loss: 0.05}, 1500, lab.ReliableImages}.scenario("lossy",
+		steady{lab.Link{Rate: 50e6, Loss: 0.05}, 1500, lab.ReliableImages}.scenario("lossy",
 			"50 Mbit/s, 5% loss each way; reliable 300 kB images at 10 Hz, depth 10", lossy...),
-		radio{lab.Link{Rate: 50e6, Loss: 0.2}, 1500, lab.ReliableImages}.scenario("lossy-20",
+		steady{lab.Link{Rate: 50e6, Loss: 0.2}, 1500, lab.ReliableImages}.scenario("lossy-20",
 			"as lossy, at 20% loss", over(fixed, images, 1).times(images, tuned)),
-		radio{lab.Link{Rate: 50e6, DropFragments: true}, 1280, lab.ReliableImages}.scenario("no-fragments",
+		steady{lab.Link{Rate: 50e6, DropFragments: true}, 1280, lab.ReliableImages}.scenario("no-fragments",
 			"as lossy, but no loss, MTU 1280, and IP fragments are dropped",
 			atLeast(fixed, images, 1).times(imagesDue, fixed), atMost(fixed, fragments, 0)),
 	}
 }
 
-func (r radio) scenario(name, about string, targets ...target) *scenario {
-	return &scenario{name: name, about: about, stacks: lab.Stacks, modes: radioModes, duration: 10 * time.Second, targets: targets,
+func (r steady) scenario(name, about string, targets ...target) *scenario {
+	return &scenario{name: name, about: about, stacks: lab.Stacks, modes: steadyModes, duration: 10 * time.Second, targets: targets,
 		measure: func(t *trial) {
 			pub, sub := r.setUp(t)
 			r.publish(t, pub, sub)
@@ -66,7 +66,7 @@ func (r radio) scenario(name, about string, targets ...target) *scenario {
 }
 
 // setUp harms the link last, so that discovery is not what is measured.
-func (r radio) setUp(t *trial) (pub, sub *lab.Peer) {
+func (r steady) setUp(t *trial) (pub, sub *lab.Peer) {
 	t.SetMTU(r.mtu)
 	t.shape(r.link.Rate * 95 / 100)
 	pub, sub = t.connect(r.link.Rate, r.mtu, r.camera, lab.Odometry)
@@ -74,7 +74,7 @@ func (r radio) setUp(t *trial) (pub, sub *lab.Peer) {
 	return pub, sub
 }
 
-func (r radio) publish(t *trial, pub, sub *lab.Peer) {
+func (r steady) publish(t *trial, pub, sub *lab.Peer) {
 	camera, odometry := t.stream(r.camera), t.stream(lab.Odometry)
 	pub.Write(camera.Topic, camera.last)
 	pub.Write(odometry.Topic, odometry.last)

@@ -82,7 +82,7 @@ func (t *trial) check(err error) {
 
 // shape puts the mode's shaper on the robot, set to rate bit/s.
 func (t *trial) shape(rate int64) {
-	t.record()
+	t.record(t.Robot, "")
 	switch t.mode {
 	case tbf:
 		t.Robot.Sh(lab.TBF(lab.Uplink, rate, 50*time.Millisecond))
@@ -95,7 +95,7 @@ func (t *trial) shape(rate int64) {
 
 // shapeBy starts shaperd at 47.5 Mbit/s with more lines of config.
 func (t *trial) shapeBy(rules string) {
-	t.record()
+	t.record(t.Robot, "")
 	d := t.Robot.NewDaemon()
 	d.Args = []string{"--config", d.ConfigPath}
 	d.WriteConfig(fmt.Sprintf("interfaces: [{name: %s, rate: 47.5mbit, kernel_gate: %t}]\n%s", lab.Uplink, t.mode != noGate, rules))
@@ -120,17 +120,17 @@ func (t *trial) stopDaemon() {
 	t.daemon.Stop()
 }
 
-// record keeps a capture of the trial, if the options ask for one.
-func (t *trial) record() {
+// record keeps a capture of a host's cable, if the options ask for one.
+func (t *trial) record(host *lab.Host, suffix string) {
 	if t.options.pcap == "" {
 		return
 	}
-	capture := t.Robot.Capture()
+	capture := host.Capture()
 	t.Cleanup(func() {
 		capture.Stop()
 		packets, err := os.ReadFile(capture.Path)
 		t.check(err)
-		t.check(writeFile(filepath.Join(t.options.pcap, strings.ReplaceAll(t.String(), "/", "_")+".pcap"), packets))
+		t.check(writeFile(filepath.Join(t.options.pcap, strings.ReplaceAll(t.String(), "/", "_")+suffix+".pcap"), packets))
 	})
 }
 

@@ -1,0 +1,96 @@
+package main
+
+import (
+	"cmp"
+	"time"
+
+	"github.com/shaperd/shaperd/internal/control/status"
+	"github.com/shaperd/shaperd/internal/support/radio"
+	"github.com/shaperd/shaperd/netns-tests/internal/lab"
+)
+
+// crossing is topics on their way over a radio, by DDS or by the TCP bridge.
+type crossing struct {
+	t       *trial
+	radio   *lab.Radio
+	start   time.Duration // of the link's trace and outages
+	write   func(topic lab.Topic, count int)
+	samples func(lab.Topic) lab.Samples
+}
+
+// cross connects the robot to a reader on the base, as the mode says. Loss begins
+// last, so that discovery is not what is measured. Delay is there from the first,
+// or it would pass for a queue.
+func (t *trial) cross(link radio.Link, reader lab.Stack, topics ...lab.Topic) *crossing {
+	c := &crossing{t: t, radio: t.Base.AddRadio(t.options.seed)}
+	rate := cmp.Or(link.Up.Rate, link.Up.Policer.Rate)
+	if link.Up.Trace != nil {
+		rate = link.Up.Trace.Rate()
+	}
+	c.radio.Set(radio.Link{Up: radio.Config{Rate: rate, Delay: link.Up.Delay}, Down: radio.Config{Delay: link.Down.Delay}})
+	t.shape(rate * 95 / 100)
+	t.record(t.Base, "_base")
+	if t.mode == bridge {
+		c.byTCP(topics)
+	} else {
+		pub, sub := t.Robot.Publisher(t.stack, topics...), t.Base.Subscriber(reader, topics...)
+		lab.Connect(pub, sub)
+		c.write, c.samples = pub.Write, sub.Samples
+	}
+	c.start = c.radio.Set(link)
+	return c
+}
+
+func (c *crossing) byTCP(topics []lab.Topic) {
+	bridges := map[string]*lab.TCPBridge{}
+	for _, topic := range topics {
+		bridges[topic.Name] = c.t.Robot.TCPBridge(c.t.Base, topic)
+	}
+	c.t.figures[withBBR] = 1
+	if used := bridges[topics[0].Name].Congestion; used != "bbr" {
+		c.t.figures[withBBR] = 0
+		c.t.Logf("This kernel has no BBR. The TCP bridge uses %s, which does far worse under loss.", used)
+	}
+	c.write = func(topic lab.Topic, count int) { bridges[topic.Name].Write(count) }
+	c.samples = func(topic lab.Topic) lab.Samples { return bridges[topic.Name].Samples() }
+}
+
+// deliveries returns what has arrived, with times that count from the start.
+func (c *crossing) deliveries(topic lab.Topic) (got []radio.Delivery) {
+	for _, s := range c.samples(topic) {
+		got = append(got, radio.Delivery{Written: s.Stamp() - c.start, Arrived: s.At - c.start, Size: s.Size})
+	}
+	return got
+}
+
+// count takes the figures of the radio and of the daemon.
+func (c *crossing) count() {
+	t, s := c.t, c.radio.Stats()
+	if s.Missed > 0 {
+		t.Errorf("the radio fell behind and missed %d frames: the machine is too busy", s.Missed)
+	}
+	t.figures[framesSent] = float64(s.Up.Sent)
+	t.figures[framesRefused] = float64(s.Up.Overflowed + s.Up.Policed)
+	t.figures[framesLate] = 100 * float64(s.Late) / float64(max(s.Up.Delivered+s.Down.Delivered, 1))
+	t.figures[radioCPU] = 100 * float64(s.CPU) / float64(lab.Now()-c.start)
+	if t.daemon == nil {
+		return
+	}
+	link := t.daemon.Status().Links[0]
+	t.figures[shownRate] = link.Rate.BitsPerSecond / 1e6
+	t.figures[repairs] = float64(link.RepairPackets)
+	for reason, count := range link.Drops.All() {
+		if count > 0 {
+			t.figures[drops(reason)] = float64(count)
+		}
+	}
+}
+
+func drops(reason string) figure { return figure("daemon's drops: " + reason) }
+
+func dropFigures() (list []figure) {
+	for reason := range (status.Drops{}).All() {
+		list = append(list, drops(reason))
+	}
+	return list
+}
