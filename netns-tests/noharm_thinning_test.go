@@ -1,7 +1,6 @@
 package netnstests
 
 import (
-	"slices"
 	"testing"
 
 	"github.com/shaperd/shaperd/netns-tests/internal/lab"
@@ -31,26 +30,4 @@ func TestWildcardRuleSparesTopicsWhoseEverySampleCounts(t *testing.T) {
 			t.Errorf("%s: received %v, which the rule should thin", scan.Name, got)
 		}
 	})
-}
-
-// cameraTopics returns images, and the camera_info that is written after each.
-func cameraTopics(size int) (image, info lab.Topic) {
-	image = lab.Topic{Name: "rt/camera/image", Size: size, Hz: 30, Reliable: true, Depth: 10}
-	return image, lab.Topic{Name: "rt/camera/camera_info", Size: 400, With: image.Name, Reliable: true, Depth: 10}
-}
-
-// expectPaired fails unless the reader of info gets each image's stamp.
-func expectPaired(t *testing.T, images lab.Samples, sub *lab.Peer, info lab.Topic) {
-	t.Helper()
-	var infos lab.Samples
-	lab.Within(patience, func() bool {
-		infos = sub.Samples(info)
-		return len(infos) > 0 && infos[len(infos)-1].Stamp() >= images[len(images)-1].Stamp()
-	})
-	lone := images.Where(func(image lab.Sample) bool {
-		return !slices.ContainsFunc(infos, func(s lab.Sample) bool { return s.Stamp() == image.Stamp() })
-	})
-	if len(lone) > 0 {
-		t.Errorf("images %v have no camera_info: received %v and %v", lone, images, infos)
-	}
 }
