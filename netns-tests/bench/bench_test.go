@@ -57,6 +57,27 @@ func TestPartialRunsMerge(t *testing.T) {
 	}
 }
 
+func TestStacksShareTheTCPBridge(t *testing.T) {
+	o := options{scenarios: "lossy-overload", stacks: "*", modes: "auto,tcp", jobs: 1}
+	cells, err := o.cells()
+	if err != nil || len(cells) != 3 {
+		t.Fatalf("cells %v, %v; want one for each stack and one for TCP", cells, err)
+	}
+	all := results{}
+	for i, c := range cells {
+		all[c.String()] = result{Figures: map[figure]float64{images: []float64{85, 100, 84}[i], imagesDue: 900}}
+	}
+	s := cells[0].scenario
+	if text := s.table(all).markdown(); !strings.Contains(text, "| images of 900 | 85 / 84 | 100 |") {
+		t.Errorf("the table is wrong:\n%s", text)
+	}
+	for stack, want := range map[lab.Stack]outcome{lab.Cyclone: met, lab.FastDDS: missed} {
+		if got, text := s.targets[0].judge(cell{s, stack, auto}, all); got != want {
+			t.Errorf("%s: %s: %s, want %s", stack, text, got, want)
+		}
+	}
+}
+
 func TestRateAndBurst(t *testing.T) {
 	var packets []lab.Packet // four of 1000 bytes each 4 ms
 	for i := range 4000 {

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"cmp"
 	"time"
 
 	"github.com/shaperd/shaperd/internal/control/status"
@@ -18,17 +17,11 @@ type crossing struct {
 	samples func(lab.Topic) lab.Samples
 }
 
-// cross connects the robot to a reader on the base, as the mode says. Loss begins
-// last, so that discovery is not what is measured. Delay is there from the first,
-// or it would pass for a queue.
+// cross connects the robot to a reader on the base, as the mode says.
 func (t *trial) cross(link radio.Link, reader lab.Stack, topics ...lab.Topic) *crossing {
 	c := &crossing{t: t, radio: t.Base.AddRadio(t.options.seed)}
-	rate := cmp.Or(link.Up.Rate, link.Up.Policer.Rate)
-	if link.Up.Trace != nil {
-		rate = link.Up.Trace.Rate()
-	}
-	c.radio.Set(radio.Link{Up: radio.Config{Rate: rate, Delay: link.Up.Delay}, Down: radio.Config{Delay: link.Down.Delay}})
-	t.shape(rate * 95 / 100)
+	c.radio.Set(link.Calm())
+	t.shape(link.Up.MeanRate() * 95 / 100)
 	t.record(t.Base, "_base")
 	if t.mode == bridge {
 		c.byTCP(topics)

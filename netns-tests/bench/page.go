@@ -92,10 +92,10 @@ const introduction = `<!-- Written by scripts/bench, from benchmarks.json. -->
 
 ![Images delivered and odometry delay, by mode](benchmarks.svg)
 
-Real DDS nodes publish from one network namespace to another, across a bridge that limits the rate (tbf, 400 ms of
-buffer) and loses frames at random. Offloads and shared memory are off. Beside the images runs 200-byte reliable
-odometry at 50 Hz. Age runs from ` + "`write()`" + ` to the reader's callback, and the images and odometry are checked byte
-for byte. Each figure is from one run; "-" means that there was nothing to measure, such as the age of no images.
+Real DDS nodes publish from one network namespace to another, across [a radio](#on-a-radio) or a bridge that limits the
+rate (tbf, 400 ms of buffer) and loses frames at random. Offloads and shared memory are off. Beside the images runs
+200-byte reliable odometry at 50 Hz. Age runs from ` + "`write()`" + ` to the reader's callback, and the images and odometry are
+checked byte for byte. Each figure is from one run; "-" means that there was nothing to measure, such as the age of no images.
 The daemon's CPU includes the bridge and the subscriber's kernel, which run in its sends. On a virtual machine, rate
 errors and the last image or two vary with how late the host wakes it, and CPU and goodput with the host's other load.
 
@@ -105,11 +105,39 @@ errors and the last image or two vary with how late the host wakes it, and CPU a
 | tc tbf | A tbf qdisc on the robot at 95% of the link, with 50 ms of buffer. |
 | Tuned | The vendor's settings: messages under the MTU, and for Fast DDS's images a round-robin flow controller at 85% of the link with a 10 ms period. In the open scenarios, the message size alone: it shows what packets under the MTU cost a subscriber. |
 | shaperd | ` + "`--interface`, and `--rate`" + ` at 95% of the link. In the open scenarios, it and tbf are set to 10 Gbit/s. |
-| shaperd, auto | ` + "`--interface`" + ` alone, measured after 3 s of traffic. |
+| shaperd, auto | ` + "`--interface`" + ` alone, measured after 3 s of traffic; on a radio, from the first sample. |
+| TCP bridge | No DDS. It stands for zenoh-bridge or foxglove_bridge at their best: a connection for each topic, BBR, at most about 16 kB unsent in the socket, and the newest sample whenever that has room. |
 
 ` + "`scripts/bench`" + ` measures everything again. ` + "`scripts/bench -scenario lossy -stack cyclone -mode shaperd`" + ` runs one cell,
 ` + "`-save`" + ` merges it into this page, and ` + "`-help`" + ` lists the rest. These figures come from:
 
+`
+
+const radioMethod = `
+## On a radio
+
+The scenarios below cross a link that is played in userspace, where the robot cannot feel its queue:
+
+` + "```text" + `
+robot -> 500 kB buffer -> a rate, or a trace -> loss -> delay -> base
+robot <------------------------------- delay <- loss <---------- base
+` + "```" + `
+
+Rates count Ethernet frames. Runs of loss count frames too, and their length is a mean. The nodes meet on the link's
+rate and delay; loss and the trace begin with the first sample. The camera and odometry then write for 30 s.
+
+| Figure | Is |
+|---|---|
+| Images | Those that arrive whole, up to 2 s after the last is written. |
+| Use | The share of the link's capacity in those 30 s that became whole images. |
+| Staleness | The age of the newest sample that the reader holds, taken every 10 ms. Unlike age on arrival, it counts losses and stalls. |
+| Frames that the lab delivered late | Those over 5 ms behind their time. Above about 1%, the machine was too busy: measure again. |
+
+` + "`scripts/bench -trace FILE`" + ` runs the lte scenarios on a trace in Mahimahi's format: each line is a millisecond at which
+1,500 bytes may leave, and the file repeats. ` + "`-seed`" + ` changes the losses and the generated trace.
+
+| Scenario | Set-up |
+|---|---|
 `
 
 func page(r results) string {
@@ -120,23 +148,32 @@ func page(r results) string {
 	slices.Sort(runs)
 	var out strings.Builder
 	out.WriteString(introduction + strings.Join(slices.Compact(runs), ""))
-	for _, s := range scenarios {
+	writeScenarios(&out, otherScenarios, r)
+	out.WriteString(radioMethod)
+	for _, s := range onRadios {
+		fmt.Fprintf(&out, "| %s | %s |\n", s.name, s.about)
+	}
+	writeScenarios(&out, onRadios, r)
+	return out.String()
+}
+
+func writeScenarios(out *strings.Builder, list []*scenario, r results) {
+	for _, s := range list {
 		table := s.table(r)
 		if table == nil {
 			continue
 		}
-		fmt.Fprintf(&out, "\n## %s\n\nSet-up: %s.\n\n%s", s.name, s.about, table.markdown())
+		fmt.Fprintf(out, "\n## %s\n\nSet-up: %s.\n\n%s", s.name, s.about, table.markdown())
 		verdicts := s.verdicts(r)
 		short := slices.DeleteFunc(slices.Clone(verdicts), func(v verdict) bool { return v.outcome == met })
 		if len(verdicts) > 0 {
-			fmt.Fprintf(&out, "\nTargets met: %d of %d.\n", len(verdicts)-len(short), len(verdicts))
+			fmt.Fprintf(out, "\nTargets met: %d of %d.\n", len(verdicts)-len(short), len(verdicts))
 		}
 		if len(short) > 0 {
 			out.WriteString("\n")
 		}
 		for _, v := range short {
-			fmt.Fprintf(&out, "- **%s** (%s, %s) %s\n", strings.ToLower(string(v.outcome)), stackTitles[v.cell.stack], modeTitles[v.cell.mode], v.text)
+			fmt.Fprintf(out, "- **%s** (%s, %s) %s\n", strings.ToLower(string(v.outcome)), stackTitles[v.cell.stack], modeTitles[v.cell.mode], v.text)
 		}
 	}
-	return out.String()
 }

@@ -40,7 +40,11 @@ type scenario struct {
 	targets     []target
 }
 
-var scenarios = slices.Concat(steadyScenarios(), followScenarios(), radioScenarios(), costScenarios(), wireScenarios(), []*scenario{scaleScenario()})
+var (
+	onRadios       = radioScenarios()
+	otherScenarios = slices.Concat(steadyScenarios(), followScenarios(), costScenarios(), wireScenarios(), []*scenario{scaleScenario()})
+	scenarios      = slices.Concat(otherScenarios, onRadios)
+)
 
 type cell struct {
 	scenario *scenario

@@ -77,6 +77,19 @@ func (c Config) Check() error {
 	return nil
 }
 
+// MeanRate returns what the policer and the bottleneck pass in the long run, in
+// bit/s, outages apart. It is 0 if nothing limits the rate.
+func (c Config) MeanRate() int64 {
+	rate := c.Rate
+	if c.Trace != nil {
+		rate = c.Trace.Rate()
+	}
+	if policed := c.Policer.Rate; policed > 0 && (rate == 0 || policed < rate) {
+		return policed
+	}
+	return rate
+}
+
 // Capacity returns how many bytes can cross between two times, which count from
 // when the config took effect. Outages count against it, and loss does not. It
 // is 0 if nothing limits the rate.

@@ -21,6 +21,14 @@ func Uplink(up Config) Link {
 // Cellular returns a link whose way up follows a trace, with 20 ms each way.
 func Cellular(up *Trace) Link { return Uplink(Config{Trace: up, Delay: 20 * time.Millisecond}) }
 
+// Calm returns the link with only its mean rates and its delays. Hosts should meet
+// on that: lost discovery takes seconds to repeat, and a delay that begins later
+// passes for a queue.
+func (l Link) Calm() Link {
+	calm := func(c Config) Config { return Config{Rate: c.MeanRate(), Delay: c.Delay} }
+	return Link{Up: calm(l.Up), Down: calm(l.Down)}
+}
+
 // Load is a topic that is written at a steady pace.
 type Load struct {
 	Size     int // bytes

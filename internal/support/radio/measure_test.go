@@ -35,6 +35,16 @@ func TestUse(t *testing.T) {
 	near(t, "use of no bottleneck", Use(got, Config{}, 0, time.Hour), 0, 0)
 }
 
+func TestCalmKeepsMeanRatesAndDelays(t *testing.T) {
+	link := Link{
+		Up:   Config{Trace: mustRead(t, "1\n"), Policer: Policer{Rate: 20e6, Burst: 1}, Loss: 0.1, Delay: ms, Jitter: ms},
+		Down: Config{Rate: 9e6, Policer: Policer{Rate: 2e6, Burst: 1}, Outage: Outage{For: ms}},
+	}
+	if got, want := link.Calm(), (Link{Config{Rate: 12e6, Delay: ms}, Config{Rate: 2e6}}); got != want {
+		t.Errorf("got %+v, want %+v", got, want)
+	}
+}
+
 func TestNamedLinks(t *testing.T) {
 	for _, want := range Scenarios() {
 		got, err := Named(want.Name)
