@@ -103,7 +103,7 @@ func (r *Radio) Stats() RadioStats {
 func (r *Radio) run(stop *atomic.Bool) {
 	runtime.LockOSThread() // for good, as the thread's priority changes
 	// A real link does not wait for the hosts' processors. Stats tell if this one did.
-	_ = unix.Setpriority(unix.PRIO_PROCESS, unix.Gettid(), -20)
+	_ = unix.SchedSetAttr(0, &unix.SchedAttr{Nice: -20, Runtime: uint64(radioStep / 2)}, 0) // a short time slice wakes sooner
 	sockets := []unix.PollFd{{Fd: int32(r.up.from.fd), Events: unix.POLLIN}, {Fd: int32(r.down.from.fd), Events: unix.POLLIN}}
 	for !stop.Load() {
 		began := Now()
