@@ -104,6 +104,7 @@ func TestJudge(t *testing.T) {
 					if how != nil {
 						how(&v, number)
 					}
+					v.crossed = v.got
 					return run{seen: []seen{v}}
 				}
 				return round{spoil(test.plain), spoil(test.shaped)}

@@ -159,20 +159,24 @@ func (c testCase) overloadRules(r reader, s sides, ages bool) []rule {
 		return nil
 	}
 	rules := []rule{s.measure(rule{name: "samples delivered under overload", factor: leastShare, atLeast: true},
-		func(v seen) int { return len(v.got.Between(from, to)) })}
-	if c.topic.Keys > 0 {
-		// A busy instance must still be heard once the queues have filled.
-		filled := max(from, to/3)
-		rules = append(rules, s.missing("instances starved", func(v seen) map[int]bool {
-			keys := map[int]bool{}
-			for _, sample := range v.got.Between(from, to) {
-				if sample.At >= filled || sample.Key <= c.topic.IdleKeys {
-					keys[sample.Key] = true
-				}
+		func(v seen) int {
+			if r.local {
+				return len(v.got.Between(from, to))
 			}
-			return keys
-		}))
-	}
+			// Readers share the link, and plain DDS may serve one at another's cost.
+			return len(v.crossed.Between(from, to))
+		})}
+	// A busy instance must still be heard once the queues have filled.
+	filled := max(from, to/3)
+	rules = append(rules, s.missing("instances starved", func(v seen) map[int]bool {
+		keys := map[int]bool{}
+		for _, sample := range v.got.Between(from, to) {
+			if sample.At >= filled || sample.Key <= c.topic.IdleKeys {
+				keys[sample.Key] = true
+			}
+		}
+		return keys
+	}))
 	if r.presence == joins {
 		from -= settling
 	}

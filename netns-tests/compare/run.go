@@ -28,6 +28,7 @@ type run struct {
 type seen struct {
 	written lab.Writes // the topic's samples, or this client's calls
 	got     lab.Samples
+	crossed lab.Samples // what all the remote readers got
 	// matched is when both ends knew of each other, and left when it went.
 	matched, left time.Duration
 	losses        []time.Duration // of liveliness
@@ -71,8 +72,15 @@ func (c testCase) play(how setup) (r run) {
 		s.connect()
 		s.write()
 		s.drain()
+		var crossed lab.Samples
 		for _, node := range s.nodes {
 			r.seen = append(r.seen, s.observe(node))
+			if !node.local {
+				crossed = append(crossed, r.seen[len(r.seen)-1].got...)
+			}
+		}
+		for i := range r.seen {
+			r.seen[i].crossed = crossed
 		}
 		if how.shaped {
 			for _, link := range shaperd.Status().Links {

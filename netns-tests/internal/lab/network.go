@@ -47,9 +47,16 @@ type Network struct {
 	ids   atomic.Uint32
 }
 
-// Test returns a network for a test, which it marks as parallel. Without root
-// it skips the test, or fails it when CI=true.
+// Test returns a network for a test, which needs root and is marked as parallel.
 func Test(t *testing.T) *Network {
+	t.Helper()
+	NeedRoot(t)
+	t.Parallel()
+	return New(t)
+}
+
+// NeedRoot skips a test that lacks root, or fails it when CI=true.
+func NeedRoot(t *testing.T) {
 	t.Helper()
 	if os.Geteuid() != 0 {
 		if os.Getenv("CI") == "true" {
@@ -57,8 +64,6 @@ func Test(t *testing.T) *Network {
 		}
 		t.Skip("network namespaces need root: run scripts/test")
 	}
-	t.Parallel()
-	return New(t)
 }
 
 // New returns a network of a robot and a base, with a perfect link.
