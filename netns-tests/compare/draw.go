@@ -167,11 +167,13 @@ func (c *testCase) drawLiveliness() {
 	kind := pick(c.seed, "liveliness", "none", "none", "none", "automatic", "by writes", "asserted")
 	if kind != "none" && !c.service {
 		t.Lease, t.ManualLiveliness = time.Second, kind != "automatic"
-		switch kind {
-		case "by writes":
-			t.Lease = max(t.Lease, time.Duration(2/t.Hz*float64(time.Second)).Round(time.Millisecond))
-		case "asserted":
+		if kind == "asserted" {
 			t.AssertHz = 4
+		}
+		// An assertion travels as a heartbeat, which a best-effort reader may never get.
+		deaf := slices.ContainsFunc(c.readers, func(r reader) bool { return !r.topic.Reliable })
+		if kind == "by writes" || kind == "asserted" && deaf {
+			t.Lease = max(t.Lease, time.Duration(2/t.Hz*float64(time.Second)).Round(time.Millisecond))
 		}
 	}
 	for i := range c.readers {

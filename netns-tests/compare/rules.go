@@ -161,7 +161,7 @@ func (c testCase) overloadRules(r reader, s sides, ages bool) []rule {
 	rules := []rule{s.measure(rule{name: "samples delivered under overload", factor: leastShare, atLeast: true},
 		func(v seen) int {
 			if r.local {
-				return len(v.got.Between(from, to))
+				return len(v.got.Between(from, to).Where(func(s lab.Sample) bool { return !c.mayOverwrite(r, s.Seq) }))
 			}
 			// Readers share the link, and plain DDS may serve one at another's cost.
 			return len(v.crossed.Between(from, to))
