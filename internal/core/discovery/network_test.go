@@ -83,38 +83,3 @@ func expectEcho(t *testing.T, n network, peer *nstest.Peer, to netip.AddrPort) {
 		t.Errorf("%v: answered %q", to, answer)
 	}
 }
-
-// The addresses read the same in either byte order.
-const procNetUDP = `  sl  local_address rem_address   st tx_queue rx_queue tr tm->when retrnsmt   uid  timeout inode ref pointer drops
-  1: 00000000:1CF2 00000000:0000 07 00000000:00000000 00:00000000 00000000 0 0 11 2 0 0
-  2: 0A01010A:1CF3 00000000:0000 07 00000000:00000000 00:00000000 00000000 0 0 12 2 0 0
-  3: 0A01010A:1CF4 0A02020A:0035 01 00000000:00000000 00:00000000 00000000 0 0 13 2 0 0
-  4: 00000000:1CF5 00000000:0000 07 00000000:00000000 00:00000000 00000000 0 0 14 2 0 0
-  5: 00000000000000000000000000000000:1CF6 00000000000000000000000000000000:0000 07 0:0 0:0 0 0 0 15 2 0 0
-`
-
-func TestSocketList(t *testing.T) {
-	list := socketList{}
-	list.parse(procNetUDP, map[string]bool{"socket:[14]": true})
-	for to, want := range map[string]bool{
-		"192.0.2.1:7410": true, "[2001:db8::1]:7410": false, "10.1.1.10:7411": true, "192.0.2.1:7411": false,
-		"10.1.1.10:7412": false, "10.1.1.10:7413": false, "[2001:db8::1]:7414": true,
-	} {
-		if got := list.reads(netip.MustParseAddrPort(to)); got != want {
-			t.Errorf("%s: read %v, want %v", to, got, want)
-		}
-	}
-}
-
-func FuzzSocketList(f *testing.F) {
-	f.Add(procNetUDP)
-	f.Fuzz(func(t *testing.T, text string) {
-		list := socketList{}
-		list.parse(text, nil)
-		for socket := range list {
-			if !socket.IsValid() || !list.reads(socket) {
-				t.Fatalf("listed %v", socket)
-			}
-		}
-	})
-}

@@ -1,62 +1,37 @@
 package discovery
 
 import (
-	"encoding/binary"
-	"encoding/hex"
+	"fmt"
 	"net/netip"
-	"os"
-	"path/filepath"
 	"slices"
-	"strconv"
-	"strings"
+
+	"github.com/prometheus/procfs"
 )
 
 // A socketList holds where other processes of this host receive UDP.
 type socketList map[netip.AddrPort]bool
 
-// readSockets lists this network namespace's sockets, without the daemon's
-// own: a hello to a relay would be passed on.
+// readSockets lists this network namespace's unconnected sockets, without the
+// daemon's own: an announcement to a relay would be passed on. What cannot be
+// read, such as the table of a kernel without IPv6, is left out.
 func readSockets() socketList {
-	own := map[string]bool{}
-	descriptors, _ := filepath.Glob("/proc/self/fd/*") // the pattern is valid
-	for _, name := range descriptors {
-		if target, err := os.Readlink(name); err == nil {
-			own[target] = true
-		}
+	proc, err := procfs.NewDefaultFS()
+	if err != nil {
+		return socketList{}
 	}
+	var own []string
+	if self, err := proc.Self(); err == nil {
+		own, _ = self.FileDescriptorTargets()
+	}
+	v4, _ := proc.NetUDP()
+	v6, _ := proc.NetUDP6()
 	list := socketList{}
-	for _, name := range [...]string{"/proc/self/net/udp", "/proc/self/net/udp6"} {
-		if text, err := os.ReadFile(name); err == nil { // IPv6 may be absent
-			list.parse(string(text), own)
+	for _, s := range slices.Concat(v4, v6) {
+		if s.RemPort == 0 && !slices.Contains(own, fmt.Sprintf("socket:[%d]", s.Inode)) {
+			list[netip.AddrPortFrom(toAddr(s.LocalAddr), uint16(s.LocalPort))] = true
 		}
 	}
 	return list
-}
-
-// parse adds the unconnected sockets in the text of /proc/net/udp or udp6.
-func (s socketList) parse(text string, except map[string]bool) {
-	const localField, remoteField, inodeField = 1, 2, 9
-	for line := range strings.Lines(text) {
-		fields := strings.Fields(line)
-		if len(fields) <= inodeField || !strings.HasSuffix(fields[remoteField], ":0000") || except["socket:["+fields[inodeField]+"]"] {
-			continue
-		}
-		if local, ok := parseSocketAddress(fields[localField]); ok {
-			s[local] = true
-		}
-	}
-}
-
-// parseSocketAddress reads an address printed as 32-bit words of this machine.
-func parseSocketAddress(text string) (netip.AddrPort, bool) {
-	addrText, portText, _ := strings.Cut(text, ":")
-	raw, addrErr := hex.DecodeString(addrText)
-	port, portErr := strconv.ParseUint(portText, 16, 16)
-	for word := raw; len(word) >= 4; word = word[4:] {
-		binary.NativeEndian.PutUint32(word, binary.BigEndian.Uint32(word))
-	}
-	addr, ok := netip.AddrFromSlice(raw)
-	return netip.AddrPortFrom(addr.Unmap(), uint16(port)), ok && addrErr == nil && portErr == nil
 }
 
 // reads reports whether a datagram to this address would find a socket.
