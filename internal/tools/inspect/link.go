@@ -1,10 +1,10 @@
 package inspect
 
 import (
-	"encoding/binary"
 	"net/netip"
 	"time"
 
+	"github.com/gopacket/gopacket"
 	"github.com/gopacket/gopacket/layers"
 )
 
@@ -21,26 +21,31 @@ type vantage struct {
 // unwrap returns the IP packet in a frame, which is nil if it holds none, and
 // whether the link type is known.
 func unwrap(r *record) (ip []byte, at vantage, known bool) {
-	const outgoing = 4
-	be, b := binary.BigEndian, r.data
 	at.device = r.InterfaceIndex
 	switch r.link {
 	case layers.LinkTypeRaw, layers.LinkTypeIPv4, layers.LinkTypeIPv6, linkRawLinux, linkRawOpenBSD:
-		ip = b
+		ip = r.data
 	case layers.LinkTypeNull, layers.LinkTypeLoop:
-		// The family's number and byte order vary by system; IP states its version.
-		ip = b[min(4, len(b)):]
+		// The family's number varies by system; IP states its version.
+		var h layers.Loopback
+		if h.DecodeFromBytes(r.data, gopacket.NilDecodeFeedback) == nil {
+			ip = h.Payload
+		}
 	case layers.LinkTypeEthernet:
-		if len(b) >= 14 {
-			ip = etherPayload(be.Uint16(b[12:]), b[14:])
+		var h layers.Ethernet
+		if h.DecodeFromBytes(r.data, gopacket.NilDecodeFeedback) == nil {
+			ip = etherPayload(h.EthernetType, h.Payload)
 		}
 	case layers.LinkTypeLinuxSLL:
-		if len(b) >= 16 {
-			ip, at.outgoing = etherPayload(be.Uint16(b[14:]), b[16:]), b[1] == outgoing
+		var h layers.LinuxSLL
+		if h.DecodeFromBytes(withoutAddress(r.data, sllAddressLength), gopacket.NilDecodeFeedback) == nil {
+			ip, at.outgoing = etherPayload(h.EthernetType, h.Payload), h.PacketType == layers.LinuxSLLPacketTypeOutgoing
 		}
 	case layers.LinkTypeLinuxSLL2:
-		if len(b) >= 20 {
-			ip, at.index, at.outgoing = etherPayload(be.Uint16(b), b[20:]), be.Uint32(b[4:]), b[10] == outgoing
+		var h layers.LinuxSLL2
+		if h.DecodeFromBytes(withoutAddress(r.data, sll2AddressLength), gopacket.NilDecodeFeedback) == nil {
+			ip, at.outgoing = etherPayload(h.ProtocolType, h.Payload), h.PacketType == layers.LinuxSLL2PacketTypeOutgoing
+			at.index = h.InterfaceIndex
 		}
 	default:
 		return nil, at, false
@@ -48,12 +53,29 @@ func unwrap(r *record) (ip []byte, at vantage, known bool) {
 	return ip, at, true
 }
 
-// etherPayload skips any VLAN tags, and returns what follows if that is IP.
-func etherPayload(etherType uint16, b []byte) []byte {
-	for (etherType == 0x8100 || etherType == 0x88a8 || etherType == 0x9100) && len(b) >= 4 {
-		etherType, b = binary.BigEndian.Uint16(b[2:]), b[4:]
+// Where a cooked header has the low byte of its link address's length.
+const sllAddressLength, sll2AddressLength = 5, 11
+
+// withoutAddress zeroes that length. gopacket refuses one over the 8 bytes that
+// the header has room for, which IPv6 tunnels and InfiniBand rightly state.
+func withoutAddress(frame []byte, lengthAt int) []byte {
+	if lengthAt < len(frame) {
+		frame[lengthAt] = 0
 	}
-	if kind := layers.EthernetType(etherType); kind != layers.EthernetTypeIPv4 && kind != layers.EthernetTypeIPv6 {
+	return frame
+}
+
+// etherPayload skips any VLAN tags, and returns what follows if that is IP.
+func etherPayload(kind layers.EthernetType, b []byte) []byte {
+	const legacyQinQ = 0x9100 // from before 802.1ad
+	for kind == layers.EthernetTypeDot1Q || kind == layers.EthernetTypeQinQ || kind == legacyQinQ {
+		var tag layers.Dot1Q
+		if tag.DecodeFromBytes(b, gopacket.NilDecodeFeedback) != nil {
+			return nil
+		}
+		kind, b = tag.Type, tag.Payload
+	}
+	if kind != layers.EthernetTypeIPv4 && kind != layers.EthernetTypeIPv6 {
 		return nil
 	}
 	return b
