@@ -97,7 +97,7 @@ func TestStuckDaemonFailsTheScrape(t *testing.T) {
 func TestPromtool(t *testing.T) {
 	apitest.NeedTool(t, "promtool")
 	text := scraper(t, new(apitest.Report()))()
-	for _, args := range []string{"check metrics", "check rules ../../docs/alerts.yml", "test rules testdata/alerts_test.yml"} {
+	for _, args := range []string{"check metrics", "check rules ../../../docs/alerts.yml", "test rules testdata/alerts_test.yml"} {
 		cmd := exec.Command("promtool", strings.Fields(args)...)
 		cmd.Stdin = strings.NewReader(text)
 		if out, err := cmd.CombinedOutput(); err != nil {
