@@ -8,8 +8,9 @@ import "github.com/shaperd/shaperd/rtps"
 // A Dialect is one vendor's row. The zero value of each field is the cautious
 // one, so a vendor with no row is treated as needing the most care.
 type Dialect struct {
-	Writer Writer
-	Reader Reader
+	Writer      Writer
+	Reader      Reader
+	Participant Participant
 }
 
 // Writer is how a vendor's writers behave.
@@ -45,6 +46,16 @@ type Reader struct {
 	Liveliness Liveliness
 }
 
+// Participant is how a vendor's participants can be asked for their endpoints.
+type Participant struct {
+	// ReadsSourcePort says that it receives on the socket that it sends from, so
+	// any of its datagrams shows where to send it SPDP.
+	ReadsSourcePort bool
+	// AnswersEmptyAckNack says that an ACKNACK with a base of 0 and no bits gets a
+	// heartbeat from its SEDP writers at once. To others that is malformed.
+	AnswersEmptyAckNack bool
+}
+
 // Liveliness is a way to show a reader that a writer lives, without a sample.
 type Liveliness uint8
 
@@ -71,6 +82,9 @@ var table = map[rtps.Vendor]*Dialect{
 			SkipsUnknownReaders: true,           // it hands DATA to every reader of the writer, whichever is named
 			Liveliness:          ByAnyHeartbeat, // it renews the lease before it looks at the count or at reliability
 		},
+		Participant: Participant{
+			ReadsSourcePort: true, // and by default it has no well-known port
+		},
 	},
 	rtps.VendorFastDDS: {
 		Writer: Writer{
@@ -85,6 +99,12 @@ var table = map[rtps.Vendor]*Dialect{
 			SkipsUnknownReaders: false,      // it abandons the message
 			Liveliness:          ByFragment, // its best-effort reader ignores heartbeats, and its reliable one old counts
 		},
+		Participant: Participant{
+			AnswersEmptyAckNack: true, // its own readers begin with one, and nothing else gets a heartbeat at once
+		},
+	},
+	rtps.VendorOpenDDS: {
+		Participant: Participant{ReadsSourcePort: true}, // nothing else is known of it
 	},
 }
 

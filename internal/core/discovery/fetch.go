@@ -4,6 +4,7 @@ import (
 	"net/netip"
 	"time"
 
+	"github.com/shaperd/shaperd/internal/core/dialect"
 	"github.com/shaperd/shaperd/rtps"
 )
 
@@ -86,8 +87,7 @@ func (r *round) request(p *participant, writer rtps.EntityID) []byte {
 	h, guid := p.history(writer), rtps.GUID{Prefix: p.prefix, Entity: writer}
 	count := r.fetches[guid].count
 	ack := rtps.AckNack{Reader: sedpReaders[writer], Writer: writer, Missing: h.missing(), Count: count}
-	if !h.bounded && p.info.Vendor == rtps.VendorFastDDS && count%2 == 1 {
-		// Only this gets a heartbeat at once, and it is malformed to others.
+	if !h.bounded && dialect.Of(p.info.Vendor).Participant.AnswersEmptyAckNack && count%2 == 1 {
 		ack.Missing = rtps.Set{}
 	}
 	b := ack.Append(rtps.AppendInfoDest(r.self.Append(nil), p.prefix))

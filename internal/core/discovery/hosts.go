@@ -1,11 +1,11 @@
 package discovery
 
 import (
-	"encoding/binary"
 	"net/netip"
 	"slices"
 	"time"
 
+	"github.com/shaperd/shaperd/internal/core/dialect"
 	"github.com/shaperd/shaperd/rtps"
 )
 
@@ -33,13 +33,7 @@ func (t *Table) notePorts(at sighting, sender rtps.Prefix) {
 	}
 }
 
-// readsSourcePort reports whether a participant receives on the socket that it
-// sends from. Cyclone DDS does, and by default has no well-known port. A prefix
-// opens with its vendor.
-func readsSourcePort(p rtps.Prefix) bool {
-	vendor := rtps.Vendor(binary.BigEndian.Uint16(p[:]))
-	return vendor == rtps.VendorCyclone || vendor == rtps.VendorOpenDDS
-}
+func readsSourcePort(p rtps.Prefix) bool { return dialect.Of(p.Vendor()).Participant.ReadsSourcePort }
 
 // host returns the renewed record of a unicast address, or nil.
 func (t *Table) host(now time.Duration, addr netip.Addr, create bool) *host {
