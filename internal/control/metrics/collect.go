@@ -16,7 +16,7 @@ type collector struct {
 	source Source
 
 	mu                   sync.Mutex
-	topics, destinations roster
+	topics, destinations admittedSet
 }
 
 // Describe sends nothing, which registers the collector as unchecked.

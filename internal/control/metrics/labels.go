@@ -28,13 +28,13 @@ func label(text string) string {
 	return fmt.Sprintf("%s~%08x", strings.ToValidUTF8(text[:maxLabel-9], ""), sum.Sum32())
 }
 
-// A roster picks which items have series. An item keeps its place for as long
+// An admittedSet picks which items have series. An item keeps its place for as long
 // as it exists, so that its counters have no holes.
-type roster map[string]bool
+type admittedSet map[string]bool
 
 // admit returns at most limit items, with distinct keys.
-func admit[T any](r *roster, limit int, items []T, key func(T) string) (admitted []T) {
-	next := roster{}
+func admit[T any](r *admittedSet, limit int, items []T, key func(T) string) (admitted []T) {
+	next := admittedSet{}
 	for _, known := range []bool{true, false} {
 		for _, item := range items {
 			if k := key(item); (*r)[k] == known && !next[k] && len(next) < limit {

@@ -18,6 +18,8 @@ import (
 	"github.com/shaperd/shaperd/rtps"
 )
 
+// settleTimeout bounds the wait for the data path to apply a change to the poll
+// table.
 const settleTimeout = 3 * time.Second
 
 // A Directory knows who publishes and subscribes. *discovery.Table is one.

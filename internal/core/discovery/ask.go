@@ -15,7 +15,8 @@ const (
 	restBetweenRounds = 500 * time.Millisecond
 
 	// Whatever the traffic suggests, the hellos and requests that leave this
-	// host stay within this budget.
+	// host stay within this budget, or a flood of made-up participants would
+	// draw ACKNACKs without bound.
 	packetBurst     = 4000
 	packetsInSecond = 100
 )
@@ -64,7 +65,7 @@ type asker struct {
 	budget *rate.Limiter
 	round  *round
 	rested time.Duration
-	review time.Duration // when to look for leads again during a round
+	review time.Duration // when to look for queries again during a round
 }
 
 func newAsker(t *Table, log *slog.Logger, open func() (network, error)) *asker {
@@ -76,12 +77,12 @@ func (a *asker) step(now time.Duration) time.Duration {
 	if now < a.rested {
 		return a.rested - now
 	}
-	var leads []lead
+	var queries []query
 	if a.round == nil || now >= a.review {
-		leads, a.review = a.table.dueLeads(now), now+planEvery
+		queries, a.review = a.table.dueQueries(now), now+planEvery
 	}
 	if a.round == nil {
-		if len(leads) == 0 {
+		if len(queries) == 0 {
 			return idleTick
 		}
 		net, err := a.open()
@@ -92,12 +93,12 @@ func (a *asker) step(now time.Duration) time.Duration {
 		}
 		a.round = newRound(now, a, net)
 	}
-	for _, l := range leads {
-		a.round.follow(now, l)
+	for _, q := range queries {
+		a.round.addQuery(now, q)
 	}
 	if !a.round.step(now) {
-		a.log.Debug("asked running nodes for their topics", "hosts", len(a.round.visits),
-			"unanswered", len(a.round.leads), "took", now-a.round.began)
+		a.log.Debug("asked running nodes for their topics", "hosts", len(a.round.peers),
+			"unanswered", len(a.round.queries), "took", now-a.round.began)
 		a.finish(now)
 	}
 	return roundTick

@@ -8,7 +8,7 @@ import (
 	"github.com/shaperd/shaperd/rtps"
 )
 
-// reorderWindow is how long a sample of SEDP overrules those numbered below it.
+// reorderWindow is how long a sample of SEDP supersedes those numbered below it.
 // After that a lower number means that its writer has restarted.
 const reorderWindow = 10 * time.Second
 
@@ -17,34 +17,34 @@ type entry struct {
 	rtps.Endpoint
 	owner       *participant
 	writer      bool
-	said        statement
+	sample      announcement
 	unconfirmed bool
 }
 
-// A statement identifies the sample of SEDP that something was learnt from.
-type statement struct {
+// An announcement identifies the sample of SEDP that something was learnt from.
+type announcement struct {
 	by  rtps.Prefix
 	seq int64
 	at  time.Duration
 }
 
-func (s statement) overrules(later statement) bool {
+func (s announcement) supersedes(later announcement) bool {
 	return s.by == later.by && s.seq > later.seq && later.at-s.at < reorderWindow
 }
 
 // announce adds or updates an endpoint.
-func (t *Table) announce(said statement, p *participant, info rtps.Endpoint, writer bool) {
-	if grave, ok := t.graves.find(info.GUID); ok && grave.overrules(said) {
+func (t *Table) announce(sample announcement, p *participant, info rtps.Endpoint, writer bool) {
+	if disposal, ok := t.disposed.find(info.GUID); ok && disposal.supersedes(sample) {
 		return
 	}
-	e := &entry{Endpoint: info, owner: p, writer: writer, said: said}
+	e := &entry{Endpoint: info, owner: p, writer: writer, sample: sample}
 	need := quota{endpoints: 1, nameBytes: e.nameBytes()}
 	old := p.endpoints[info.GUID.Entity]
 	if old != nil {
-		if old.said.overrules(said) {
+		if old.sample.supersedes(sample) {
 			return
 		}
-		old.said = said
+		old.sample = sample
 		old.confirm()
 		if old.same(e) {
 			return
@@ -65,7 +65,7 @@ func (t *Table) announce(said statement, p *participant, info rtps.Endpoint, wri
 	p.endpoints[info.GUID.Entity] = e
 	p.quota.endpoints++
 	p.quota.nameBytes += e.nameBytes()
-	t.graves.remove(info.GUID)
+	t.disposed.remove(info.GUID)
 	t.version.Add(1)
 	if t.watch != nil {
 		t.watch(info, writer)
@@ -73,18 +73,18 @@ func (t *Table) announce(said statement, p *participant, info rtps.Endpoint, wri
 }
 
 // withdraw disposes an endpoint, whose announcement may be yet to come.
-func (t *Table) withdraw(said statement, sender *participant, guid rtps.GUID) {
+func (t *Table) withdraw(sample announcement, sender *participant, guid rtps.GUID) {
 	p := t.participants[guid.Prefix]
 	if p == nil || !p.speaksThrough(sender) || guid.Entity == rtps.EntityParticipant {
 		return
 	}
 	if e := p.endpoints[guid.Entity]; e != nil {
-		if e.said.overrules(said) {
+		if e.sample.supersedes(sample) {
 			return
 		}
 		t.removeEndpoint(e)
 	}
-	t.graves.add(guid, said)
+	t.disposed.add(guid, sample)
 }
 
 func (t *Table) removeEndpoint(e *entry) {

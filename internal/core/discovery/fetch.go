@@ -16,17 +16,18 @@ const (
 	maxNackFrags = 12
 )
 
-// A fetch is our reliable reader of one SEDP writer. What has been received is
-// in the table, which also sees the answers that a firewall keeps from us.
-type fetch struct {
-	count       int32
-	news, beats uint32 // the history's, when last looked at
-	fed         bool   // something new came since the last request
-	due         time.Duration
-	retry       time.Duration
+// An sedpReader is our reliable reader of one SEDP writer. What has been
+// received is in the table, which also sees the answers that a firewall keeps
+// from us.
+type sedpReader struct {
+	count                int32
+	received, heartbeats uint32 // the history's, when last looked at
+	progressed           bool   // something new came since the last request
+	due                  time.Duration
+	retry                time.Duration
 }
 
-var sedpReaders = map[rtps.EntityID]rtps.EntityID{
+var sedpReaderIDs = map[rtps.EntityID]rtps.EntityID{
 	rtps.PublicationsWriter:  rtps.PublicationsReader,
 	rtps.SubscriptionsWriter: rtps.SubscriptionsReader,
 }
@@ -46,15 +47,15 @@ func (r *round) fetch(now time.Duration) (busy bool) {
 			continue
 		}
 		busy = true
-		for writer := range sedpReaders {
-			if r.probes[to].sent > 0 && p.lacks(writer) && r.due(now, p, writer, to) {
+		for writer := range sedpReaderIDs {
+			if r.targets[to].sent > 0 && p.lacks(writer) && r.due(now, p, writer, to) {
 				requests = append(requests, request{to, r.request(p, writer)})
 			}
 		}
 	}
 	r.table.mu.RUnlock()
 	for _, q := range requests {
-		r.net.send(q.message, q.to, r.visits[q.to.Addr()].route)
+		r.net.send(q.message, q.to, r.peers[q.to.Addr()].route)
 	}
 	return busy
 }
@@ -64,20 +65,20 @@ func (r *round) fetch(now time.Duration) (busy bool) {
 // their end.
 func (r *round) due(now time.Duration, p *participant, writer rtps.EntityID, to netip.AddrPort) bool {
 	h, key := p.history(writer), rtps.GUID{Prefix: p.prefix, Entity: writer}
-	f := r.fetches[key]
+	f := r.readers[key]
 	if f == nil {
-		f = &fetch{news: h.news, beats: h.beats, retry: firstRetry, due: now}
-		r.fetches[key], r.progressed = f, now
+		f = &sedpReader{received: h.received, heartbeats: h.heartbeats, retry: firstRetry, due: now}
+		r.readers[key], r.progressed = f, now
 	}
-	if h.news != f.news {
-		f.news, f.fed, f.retry, f.due, r.progressed = h.news, true, firstRetry, now+lastRetry/2, now
+	if h.received != f.received {
+		f.received, f.progressed, f.retry, f.due, r.progressed = h.received, true, firstRetry, now+lastRetry/2, now
 		return false
 	}
-	if prompted := h.beats != f.beats && (f.fed || f.count <= 2); !prompted && now < f.due || !r.afford(now, to) {
+	if prompted := h.heartbeats != f.heartbeats && (f.progressed || f.count <= 2); !prompted && now < f.due || !r.withinBudget(now, to) {
 		return false
 	}
 	f.count++
-	f.beats, f.fed, f.due, f.retry = h.beats, false, now+f.retry, min(2*f.retry, lastRetry)
+	f.heartbeats, f.progressed, f.due, f.retry = h.heartbeats, false, now+f.retry, min(2*f.retry, lastRetry)
 	return true
 }
 
@@ -85,9 +86,9 @@ func (r *round) due(now time.Duration, p *participant, writer rtps.EntityID, to 
 // asked for a whole sample, Cyclone DDS sends only its first fragment.
 func (r *round) request(p *participant, writer rtps.EntityID) []byte {
 	h, guid := p.history(writer), rtps.GUID{Prefix: p.prefix, Entity: writer}
-	count := r.fetches[guid].count
-	ack := rtps.AckNack{Reader: sedpReaders[writer], Writer: writer, Missing: h.missing(), Count: count}
-	if !h.bounded && dialect.Of(p.info.Vendor).Participant.AnswersEmptyAckNack && count%2 == 1 {
+	count := r.readers[guid].count
+	ack := rtps.AckNack{Reader: sedpReaderIDs[writer], Writer: writer, Missing: h.missing(), Count: count}
+	if !h.lastKnown && dialect.Of(p.info.Vendor).Participant.AnswersEmptyAckNack && count%2 == 1 {
 		ack.Missing = rtps.Set{}
 	}
 	b := ack.Append(rtps.AppendInfoDest(r.self.Append(nil), p.prefix))

@@ -12,12 +12,12 @@ const maxRuns = 64
 // A history records which samples of one SEDP writer need not be asked for,
 // whichever reader they were sent to. The zero value has seen nothing.
 type history struct {
-	seen    fragment.Ranges
-	last    int64 // the writer's latest
-	bounded bool  // last is known, from a heartbeat
+	seen      fragment.Ranges
+	last      int64 // the writer's latest
+	lastKnown bool  // last is known, from a heartbeat
 
 	// Ask watches these counters to pace itself.
-	news, beats uint32
+	received, heartbeats uint32
 }
 
 // next returns the lowest sample that is still to be seen.
@@ -28,12 +28,12 @@ func (h *history) next() int64 {
 	return 1
 }
 
-func (h *history) complete() bool { return h.bounded && h.next() > h.last }
+func (h *history) complete() bool { return h.lastKnown && h.next() > h.last }
 
 func (h *history) heartbeat(first, last int64) {
 	h.add(1, first)
-	h.last, h.bounded = last, true
-	h.beats++
+	h.last, h.lastKnown = last, true
+	h.heartbeats++
 }
 
 // add notes the samples from from to to-1.
@@ -43,14 +43,14 @@ func (h *history) add(from, to int64) {
 	}
 	if from == 1 || h.seen.Len() < maxRuns || h.seen.Overlaps(from-1, to+1) {
 		h.seen.Add(from, to)
-		h.news++
+		h.received++
 	}
 }
 
 // missing returns the lowest samples that are still to be seen.
 func (h *history) missing() rtps.Set {
 	set := rtps.Set{Base: h.next()}
-	for n := set.Base; h.bounded && n <= min(h.last, set.Base+rtps.MaxSetBits-1); n++ {
+	for n := set.Base; h.lastKnown && n <= min(h.last, set.Base+rtps.MaxSetBits-1); n++ {
 		if !h.seen.Has(n) {
 			set.Add(n)
 		}

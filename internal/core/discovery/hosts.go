@@ -24,7 +24,7 @@ type host struct {
 
 // notePorts records the hosts and ports of a datagram. One that only arrives
 // makes no new host: anybody on the network can send one, from any address.
-func (t *Table) notePorts(at sighting, sender rtps.Prefix) {
+func (t *Table) notePorts(at datagramInfo, sender rtps.Prefix) {
 	if h := t.host(at.now, at.dst.Addr(), !at.inbound); h != nil {
 		h.add(at.dst.Port())
 	}

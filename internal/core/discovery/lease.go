@@ -16,8 +16,9 @@ const (
 	// keepLapsed is how long a participant is kept after its lease. Its peers
 	// may have outlasted the outage, and then it repeats nothing on its return.
 	keepLapsed = 10 * time.Minute
-	// farewell is how long after its goodbye a participant's datagrams are ignored.
-	farewell = 2 * time.Second
+	// ignoreAfterGoodbye is how long after its goodbye a participant's datagrams
+	// are ignored.
+	ignoreAfterGoodbye = 2 * time.Second
 )
 
 // Alive notes that a participant sent something other than discovery.
@@ -79,7 +80,7 @@ func (t *Table) dropUnconfirmed(p *participant) {
 	for _, e := range p.endpoints {
 		if e.unconfirmed {
 			t.removeEndpoint(e)
-			t.graves.add(e.GUID, statement{})
+			t.disposed.add(e.GUID, announcement{})
 		}
 	}
 }
@@ -90,7 +91,7 @@ func (t *Table) removeParticipant(ended time.Duration, p *participant) {
 	}
 	delete(t.participants, p.prefix)
 	p.quota.participants--
-	t.graves.add(participantGUID(p.prefix), statement{at: ended})
+	t.disposed.add(participantGUID(p.prefix), announcement{at: ended})
 }
 
 // makeRoom reports whether q can take more, if need be without the lapsed

@@ -15,7 +15,7 @@ type network interface {
 	origin(src, dst netip.AddrPort) netip.AddrPort
 	sockets() socketList
 	// send may lose the datagram.
-	send(payload []byte, to netip.AddrPort, way route)
+	send(payload []byte, to netip.AddrPort, via route)
 	// receive passes on the datagrams that are waiting. The payload is borrowed.
 	receive(func(src netip.AddrPort, payload []byte))
 	close()
@@ -31,7 +31,7 @@ type route struct {
 
 const (
 	receiveBuffer  = 4 << 20 // a node sends its whole history at once
-	receivesInTick = 1024
+	receivesInTick = 1024    // so that a flood cannot keep a round from its other work
 )
 
 // hostNetwork is the real network. Its socket is polled at each tick of the
@@ -90,22 +90,22 @@ func (n *hostNetwork) sockaddr(a netip.AddrPort, index int) unix.Sockaddr {
 }
 
 func (n *hostNetwork) route(addr netip.Addr) (route, bool) {
-	way, ok := n.find(addr)
-	way.reply = netip.AddrPortFrom(way.reply.Addr(), n.port)
-	return way, ok
+	via, ok := n.find(addr)
+	via.reply = netip.AddrPortFrom(via.reply.Addr(), n.port)
+	return via, ok
 }
 
-func (n *hostNetwork) send(payload []byte, to netip.AddrPort, way route) {
+func (n *hostNetwork) send(payload []byte, to netip.AddrPort, via route) {
 	// A group has no route of its own to say which interface is meant.
 	var control []byte
 	switch {
 	case !to.Addr().IsMulticast():
 	case to.Addr().Is4():
-		control = unix.PktInfo4(&unix.Inet4Pktinfo{Ifindex: int32(way.index), Spec_dst: way.reply.Addr().As4()})
+		control = unix.PktInfo4(&unix.Inet4Pktinfo{Ifindex: int32(via.index), Spec_dst: via.reply.Addr().As4()})
 	default:
-		control = unix.PktInfo6(&unix.Inet6Pktinfo{Ifindex: uint32(way.index), Addr: way.reply.Addr().As16()})
+		control = unix.PktInfo6(&unix.Inet6Pktinfo{Ifindex: uint32(via.index), Addr: via.reply.Addr().As16()})
 	}
-	_ = unix.Sendmsg(n.fd, payload, control, n.sockaddr(to, way.index), 0)
+	_ = unix.Sendmsg(n.fd, payload, control, n.sockaddr(to, via.index), 0)
 }
 
 func (n *hostNetwork) receive(take func(src netip.AddrPort, payload []byte)) {

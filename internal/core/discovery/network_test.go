@@ -31,13 +31,13 @@ func TestHostNetwork(t *testing.T) {
 	defer n.close()
 
 	for addr, want := range map[string][2]bool{"192.0.2.1": {true, false}, "fe80::1": {true, false}, "198.51.100.2": {false, false}, "192.0.2.2": {false, true}} {
-		if way, ok := n.route(netip.MustParseAddr(addr)); !ok || way.own != want[0] || !way.own && way.shaped != want[1] {
-			t.Errorf("route to %s: %+v, %v", addr, way, ok)
+		if via, ok := n.route(netip.MustParseAddr(addr)); !ok || via.own != want[0] || !via.own && via.shaped != want[1] {
+			t.Errorf("route to %s: %+v, %v", addr, via, ok)
 		}
 	}
 	for _, addr := range []string{"203.0.113.1", "192.0.2.255"} {
-		if way, ok := n.route(netip.MustParseAddr(addr)); ok {
-			t.Errorf("route to %s: %+v, want none", addr, way)
+		if via, ok := n.route(netip.MustParseAddr(addr)); ok {
+			t.Errorf("route to %s: %+v, want none", addr, via)
 		}
 	}
 	if n.sockets().reads(netip.AddrPortFrom(robotAddr, firstAskPort)) {
@@ -61,16 +61,16 @@ func expectEcho(t *testing.T, n network, peer *nstest.Peer, to netip.AddrPort) {
 			conn, err = net.ListenMulticastUDP("udp", link, net.UDPAddrFromAddrPort(to))
 		}
 	})
-	way, ok := n.route(to.Addr())
-	if err != nil || !ok || !way.shaped {
-		t.Fatalf("%v: route %+v, %v", to, way, err)
+	via, ok := n.route(to.Addr())
+	if err != nil || !ok || !via.shaped {
+		t.Fatalf("%v: route %+v, %v", to, via, err)
 	}
 	defer conn.Close()
-	n.send([]byte("hello"), to, way)
+	n.send([]byte("hello"), to, via)
 	_ = conn.SetDeadline(time.Now().Add(5 * time.Second))
 	_, from, err := conn.ReadFromUDPAddrPort(make([]byte, 16))
-	if err != nil || from.Addr().Unmap().WithZone("") != way.reply.Addr() || from.Port() != firstAskPort+1 {
-		t.Fatalf("%v: came from %v, want %v: %v", to, from, way.reply, err)
+	if err != nil || from.Addr().Unmap().WithZone("") != via.reply.Addr() || from.Port() != firstAskPort+1 {
+		t.Fatalf("%v: came from %v, want %v: %v", to, from, via.reply, err)
 	}
 	if _, err := conn.WriteToUDPAddrPort([]byte("answer"), from); err != nil {
 		t.Fatal(err)

@@ -74,7 +74,7 @@ func (n *node) message(samples ...rtps.Data) []byte {
 
 func (n *node) heartbeats() []byte {
 	b := n.Append(nil)
-	for writer := range sedpReaders {
+	for writer := range sedpReaderIDs {
 		b = (&rtps.Heartbeat{Writer: writer, First: 1, Last: int64(len(n.samples[writer]))}).Append(b)
 	}
 	return b

@@ -14,7 +14,7 @@ func (t *Table) Observe(now time.Duration, src, dst netip.AddrPort, payload []by
 	if err != nil || isAsker(m.Prefix) {
 		return
 	}
-	at := sighting{now, src, dst, inbound}
+	at := datagramInfo{now, src, dst, inbound}
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.notePorts(at, m.Prefix)
@@ -32,11 +32,11 @@ func (t *Table) answered(now time.Duration, src netip.AddrPort, payload []byte, 
 	defer t.mu.Unlock()
 	announced := func() bool { return t.participants[m.Prefix] != nil && t.participants[m.Prefix].announced }
 	before := announced()
-	t.learn(sighting{now: now, src: src, inbound: !local}, &m)
+	t.learn(datagramInfo{now: now, src: src, inbound: !local}, &m)
 	return !before && announced()
 }
 
-func (t *Table) learn(at sighting, m *rtps.Message) {
+func (t *Table) learn(at datagramInfo, m *rtps.Message) {
 	var sender *participant
 	for s, ok := m.Next(); ok; s, ok = m.Next() {
 		writer, ok := s.Writer()
@@ -54,7 +54,7 @@ func (t *Table) learn(at sighting, m *rtps.Message) {
 		case rtps.KindData, rtps.KindDataFrag:
 			t.learnData(at, sender, origin.history(writer.Entity), s)
 		case rtps.KindHeartbeat, rtps.KindGap:
-			t.learnExtent(origin.history(writer.Entity), s)
+			t.learnRange(origin.history(writer.Entity), s)
 		}
 		if t.participants[m.Prefix] != sender {
 			return // it said goodbye
@@ -62,8 +62,8 @@ func (t *Table) learn(at sighting, m *rtps.Message) {
 	}
 }
 
-// learnExtent notes which samples a history, nil if not one of SEDP, consists of.
-func (t *Table) learnExtent(h *history, s rtps.Submessage) {
+// learnRange notes which samples a history, nil if not one of SEDP, consists of.
+func (t *Table) learnRange(h *history, s rtps.Submessage) {
 	if h == nil {
 		return
 	}
@@ -80,7 +80,7 @@ func (t *Table) learnExtent(h *history, s rtps.Submessage) {
 	t.dropUnconfirmed(t.participants[s.Source.Prefix])
 }
 
-func (t *Table) learnData(at sighting, sender *participant, h *history, s rtps.Submessage) {
+func (t *Table) learnData(at datagramInfo, sender *participant, h *history, s rtps.Submessage) {
 	d, err := rtps.ParseData(s)
 	if err != nil || d.Writer != rtps.ParticipantsWriter && d.Writer != rtps.PublicationsWriter && d.Writer != rtps.SubscriptionsWriter {
 		return
@@ -107,13 +107,13 @@ func (t *Table) reassemble(now time.Duration, h *history, writer rtps.GUID, d *r
 	if result == noRoom {
 		t.refused.Add(1)
 	} else if result == advanced && h != nil {
-		h.news++
+		h.received++
 	}
 	return result == finished
 }
 
-func (t *Table) learnSample(at sighting, sender *participant, d *rtps.Data) {
-	said := statement{sender.prefix, d.Seq, at.now}
+func (t *Table) learnSample(at datagramInfo, sender *participant, d *rtps.Data) {
+	sample := announcement{sender.prefix, d.Seq, at.now}
 	gone, withdrawn := d.Withdrawn()
 	switch {
 	case withdrawn && d.Writer == rtps.ParticipantsWriter:
@@ -121,7 +121,7 @@ func (t *Table) learnSample(at sighting, sender *participant, d *rtps.Data) {
 			t.removeParticipant(at.now, p)
 		}
 	case withdrawn:
-		t.withdraw(said, sender, gone)
+		t.withdraw(sample, sender, gone)
 	case d.Status() != 0 || d.Key:
 	case d.Writer == rtps.ParticipantsWriter:
 		if info, err := rtps.ParseParticipant(d.Payload); err == nil && !isAsker(info.Prefix) {
@@ -132,7 +132,7 @@ func (t *Table) learnSample(at sighting, sender *participant, d *rtps.Data) {
 	default:
 		if info, err := rtps.ParseEndpoint(d.Writer, d.Payload); err == nil {
 			if p := t.subject(at, sender, info.GUID.Prefix); p != nil {
-				t.announce(said, p, info, d.Writer == rtps.PublicationsWriter)
+				t.announce(sample, p, info, d.Writer == rtps.PublicationsWriter)
 			}
 		}
 	}
@@ -140,7 +140,7 @@ func (t *Table) learnSample(at sighting, sender *participant, d *rtps.Data) {
 
 // sender returns the participant that a datagram came from, renewed or new, or
 // nil if there can be none.
-func (t *Table) sender(at sighting, prefix rtps.Prefix) *participant {
+func (t *Table) sender(at datagramInfo, prefix rtps.Prefix) *participant {
 	p := t.admit(at, prefix)
 	if p != nil {
 		t.renew(at.now, p)
@@ -153,7 +153,7 @@ func (t *Table) sender(at sighting, prefix rtps.Prefix) *participant {
 
 // subject returns the participant that a sample is about: its sender, unless
 // that is a discovery server. It is nil if the sender is not to be believed.
-func (t *Table) subject(at sighting, sender *participant, prefix rtps.Prefix) *participant {
+func (t *Table) subject(at datagramInfo, sender *participant, prefix rtps.Prefix) *participant {
 	if prefix == sender.prefix {
 		return sender
 	}

@@ -25,9 +25,9 @@ type participant struct {
 	// forwarded marks one that sends to this host from outside, so that it is
 	// remote even if its packets leave through another interface.
 	forwarded bool
-	sources   []source    // the first is its Addr
-	last      sighting    // on an interface
-	server    rtps.Prefix // the discovery server that speaks for it, if any
+	sources   []source     // the first is its Addr
+	last      datagramInfo // on an interface
+	server    rtps.Prefix  // the discovery server that speaks for it, if any
 
 	heard  time.Duration
 	lapsed bool // its lease ran out, and it is kept in case it returns
@@ -43,13 +43,13 @@ type source struct {
 }
 
 // admit returns the participant, making it if need be, or nil.
-func (t *Table) admit(at sighting, prefix rtps.Prefix) *participant {
+func (t *Table) admit(at datagramInfo, prefix rtps.Prefix) *participant {
 	if p := t.participants[prefix]; p != nil {
 		return p
 	}
 	// A configured prefix comes back after a restart, but what closely follows
 	// a goodbye was only delayed.
-	if g, ok := t.graves.find(participantGUID(prefix)); ok && at.now-g.at < farewell {
+	if g, ok := t.disposed.find(participantGUID(prefix)); ok && at.now-g.at < ignoreAfterGoodbye {
 		return nil
 	}
 	q := &t.local
@@ -59,7 +59,7 @@ func (t *Table) admit(at sighting, prefix rtps.Prefix) *participant {
 	if !t.makeRoom(q, quota{participants: 1}) {
 		return nil
 	}
-	t.graves.remove(participantGUID(prefix))
+	t.disposed.remove(participantGUID(prefix))
 	p := &participant{
 		prefix: prefix, quota: q, heard: at.now, endpoints: map[rtps.EntityID]*entry{},
 		info: rtps.Participant{Domain: rtps.UnknownDomain, Lease: unannouncedLease},
@@ -95,7 +95,7 @@ func (t *Table) changed(p *participant) {
 
 // locate notes where a datagram came from, and reports whether that changes
 // the participant's endpoints.
-func (p *participant) locate(at sighting) (changed bool) {
+func (p *participant) locate(at datagramInfo) (changed bool) {
 	addr, local, forwarded := p.addr(), p.local, p.forwarded
 	p.local = p.local || !at.inbound
 	if at.dst.IsValid() {

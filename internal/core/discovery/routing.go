@@ -10,7 +10,7 @@ import (
 )
 
 // maxRoutes bounds the routes that one round remembers.
-const maxRoutes = 4 * maxVisits
+const maxRoutes = 4 * maxPeers
 
 // routing answers one round's questions about this host, and remembers the
 // answers. What the kernel will not tell is not reachable.
@@ -41,13 +41,13 @@ func (r *routing) sockets() socketList {
 }
 
 func (r *routing) find(addr netip.Addr) (route, bool) {
-	way, known := r.routes[addr]
+	via, known := r.routes[addr]
 	if !known {
-		if way = r.resolve(addr); len(r.routes) < maxRoutes {
-			r.routes[addr] = way
+		if via = r.resolve(addr); len(r.routes) < maxRoutes {
+			r.routes[addr] = via
 		}
 	}
-	return way, way.reply.IsValid()
+	return via, via.reply.IsValid()
 }
 
 func (r *routing) resolve(addr netip.Addr) route {
@@ -57,8 +57,8 @@ func (r *routing) resolve(addr netip.Addr) route {
 	// These addresses exist on every link: prefer one where it is ours.
 	var best route
 	for _, index := range r.shaped {
-		if way := r.lookup(addr, index); way.reply.IsValid() && (way.own || !best.reply.IsValid()) {
-			best = way
+		if via := r.lookup(addr, index); via.reply.IsValid() && (via.own || !best.reply.IsValid()) {
+			best = via
 		}
 	}
 	return best
@@ -70,21 +70,21 @@ func (r *routing) lookup(addr netip.Addr, index int) route {
 	if err != nil || len(found) == 0 || found[0].Type == unix.RTN_BROADCAST {
 		return route{}
 	}
-	way, from := route{index: index, own: found[0].Type == unix.RTN_LOCAL}, toAddr(found[0].Src)
+	via, from := route{index: index, own: found[0].Type == unix.RTN_LOCAL}, toAddr(found[0].Src)
 	if index == 0 {
-		way.index = found[0].LinkIndex
+		via.index = found[0].LinkIndex
 	}
-	if way.own && !addr.IsUnspecified() {
+	if via.own && !addr.IsUnspecified() {
 		from = addr
 	}
-	way.reply, way.shaped = netip.AddrPortFrom(from, 0), slices.Contains(r.shaped, way.index)
-	return way
+	via.reply, via.shaped = netip.AddrPortFrom(from, 0), slices.Contains(r.shaped, via.index)
+	return via
 }
 
 // origin consults connection tracking about a datagram that seems to come from
 // this host, but from none of its sockets.
 func (r *routing) origin(src, dst netip.AddrPort) netip.AddrPort {
-	if way, _ := r.find(src.Addr()); !way.own || r.sockets().reads(src) {
+	if via, _ := r.find(src.Addr()); !via.own || r.sockets().reads(src) {
 		return src
 	}
 	family := netlink.InetFamily(unix.AF_INET6)

@@ -26,19 +26,19 @@ func isAsker(p rtps.Prefix) bool { return string(p[:len(askerMark)]) == askerMar
 
 func isAskPort(port uint16) bool { return port >= firstAskPort && port <= lastAskPort }
 
-// A self is the participant of one round of asking. Each round has its own,
-// since nodes ignore one that has lately said goodbye.
-type self struct{ rtps.Header }
+// An ownParticipant is the participant of one round of asking. Each round has
+// its own, since nodes ignore one that has lately said goodbye.
+type ownParticipant struct{ rtps.Header }
 
-func newSelf() self {
-	s := self{rtps.Header{Version: 0x0203}}
+func newSelf() ownParticipant {
+	s := ownParticipant{rtps.Header{Version: 0x0203}}
 	_, _ = rand.Read(s.Prefix[copy(s.Prefix[:], askerMark):]) // it never fails
 	return s
 }
 
 // hello returns the message that announces the participant, to any domain.
 // With no SEDP writer, it is one that nodes expect nothing from.
-func (s self) hello(reply netip.AddrPort, domainTag string) []byte {
+func (s ownParticipant) hello(reply netip.AddrPort, domainTag string) []byte {
 	info := rtps.Participant{
 		Header: s.Header, Name: "shaperd", Domain: rtps.UnknownDomain, DomainTag: domainTag, Lease: askerLease,
 		Builtin: rtps.HasParticipantsWriter | rtps.HasParticipantsReader | rtps.HasPublicationsReader | rtps.HasSubscriptionsReader,
@@ -47,11 +47,11 @@ func (s self) hello(reply netip.AddrPort, domainTag string) []byte {
 	return s.spdp(rtps.Data{Writer: rtps.ParticipantsWriter, Seq: 1, Payload: info.AppendPayload(nil)})
 }
 
-func (s self) goodbye() []byte {
+func (s ownParticipant) goodbye() []byte {
 	return s.spdp(rtps.Withdrawal(rtps.ParticipantsWriter, 2, participantGUID(s.Prefix)))
 }
 
-func (s self) spdp(d rtps.Data) []byte {
+func (s ownParticipant) spdp(d rtps.Data) []byte {
 	d.Reader = rtps.ParticipantsReader
 	return d.Append(s.Append(nil))
 }

@@ -58,7 +58,7 @@ type Table struct {
 	participants map[rtps.Prefix]*participant
 	topics       map[topicKey]map[*entry]struct{}
 	local, other quota
-	graves       graveyard
+	disposed     disposedSet
 	partials     partials
 	hosts        map[netip.Addr]*host
 	wants        map[wantKey]*want
@@ -179,8 +179,8 @@ func (t *Table) Gone(guid rtps.GUID) bool {
 	if p := t.participants[guid.Prefix]; p != nil && p.lapsed {
 		return true
 	}
-	_, itself := t.graves.find(guid)
-	_, owner := t.graves.find(participantGUID(guid.Prefix))
+	_, itself := t.disposed.find(guid)
+	_, owner := t.disposed.find(participantGUID(guid.Prefix))
 	return itself || owner
 }
 
@@ -195,8 +195,8 @@ func sorted(list []Endpoint) []Endpoint {
 	return list
 }
 
-// A sighting is the circumstances of one datagram.
-type sighting struct {
+// A datagramInfo is the circumstances of one datagram.
+type datagramInfo struct {
 	now      time.Duration
 	src, dst netip.AddrPort
 	inbound  bool

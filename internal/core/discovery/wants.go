@@ -13,18 +13,18 @@ const (
 	// wantLife is long so that a writer that cannot be named, and seldom
 	// writes, is not asked about afresh each time.
 	wantLife = time.Hour
-	// grace is the time that ordinary discovery has to show a participant's
+	// discoveryGrace is the time that ordinary discovery has to show a participant's
 	// endpoints before it is asked for them.
-	grace = time.Second
+	discoveryGrace = time.Second
 )
 
 // backoff holds the least time from each attempt to the next. After one more
 // attempt than that, the matter is given up.
 var backoff = [...]time.Duration{3 * time.Second, 6 * time.Second, 15 * time.Second, time.Minute}
 
-// share returns how much of a bound is open. Half is kept from what other hosts
+// boundFor returns how much of a bound is open. Half is kept from what other hosts
 // can bring about, so that they cannot keep this one's writers from being named.
-func share(bound int, foreign bool) int {
+func boundFor(bound int, foreign bool) int {
 	if foreign {
 		return bound / 2
 	}
@@ -54,13 +54,13 @@ type wantKey struct {
 }
 
 type want struct {
-	lead
+	query
 	attempts attempts
 }
 
-// A lead is a reason to ask, and a datagram that shows where.
-type lead struct {
-	sighting
+// A query is a reason to ask, and a datagram that shows where.
+type query struct {
+	datagramInfo
 	// guid is an endpoint that is unknown, or has an unknown reader at dst; or
 	// a participant whose history has not all been seen.
 	guid rtps.GUID
@@ -73,23 +73,23 @@ func (t *Table) Wanted(now time.Duration, guid rtps.GUID, src, dst netip.AddrPor
 	if guid.Entity.Builtin() || isAsker(guid.Prefix) {
 		return
 	}
-	l := lead{sighting{now, src, dst, inbound}, guid}
+	q := query{datagramInfo{now, src, dst, inbound}, guid}
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if p := t.participants[guid.Prefix]; p != nil {
 		t.renew(now, p)
 	}
 	// A reader that answers this host's writers is as good as written to.
-	t.host(now, src.Addr(), len(t.hosts) < share(maxHosts, inbound))
-	t.notePorts(l.sighting, guid.Prefix)
-	if t.settled(l) {
+	t.host(now, src.Addr(), len(t.hosts) < boundFor(maxHosts, inbound))
+	t.notePorts(q.datagramInfo, guid.Prefix)
+	if t.settled(q) {
 		return
 	}
 	key := wantKey{guid.Prefix, dst}
-	if w := t.wants[key]; w != nil && !t.settled(w.lead) {
+	if w := t.wants[key]; w != nil && !t.settled(w.query) {
 		w.now = now
-	} else if w != nil || len(t.wants) < share(maxWants, inbound) {
-		t.wants[key] = &want{lead: l}
+	} else if w != nil || len(t.wants) < boundFor(maxWants, inbound) {
+		t.wants[key] = &want{query: q}
 		select {
 		case t.wake <- struct{}{}:
 		default:
@@ -97,27 +97,27 @@ func (t *Table) Wanted(now time.Duration, guid rtps.GUID, src, dst netip.AddrPor
 	}
 }
 
-// settled reports whether there is nothing more to learn about a lead.
-func (t *Table) settled(l lead) bool {
-	_, itself := t.graves.find(l.guid)
-	_, owner := t.graves.find(participantGUID(l.guid.Prefix))
-	p := t.participants[l.guid.Prefix]
+// settled reports whether there is nothing more to learn about a query.
+func (t *Table) settled(q query) bool {
+	_, itself := t.disposed.find(q.guid)
+	_, owner := t.disposed.find(participantGUID(q.guid.Prefix))
+	p := t.participants[q.guid.Prefix]
 	switch {
 	case itself || p != nil && p.lapsed:
 		return true
-	case l.guid.Entity == rtps.EntityParticipant:
+	case q.guid.Entity == rtps.EntityParticipant:
 		return p == nil || p.complete()
 	case owner:
 		// One that was only silent for very long may be back.
-		grave, _ := t.graves.find(participantGUID(l.guid.Prefix))
-		return l.now-grave.at < farewell
+		disposal, _ := t.disposed.find(participantGUID(q.guid.Prefix))
+		return q.now-disposal.at < ignoreAfterGoodbye
 	}
-	e := t.find(l.guid)
-	if e == nil || l.inbound || !e.writer {
+	e := t.find(q.guid)
+	if e == nil || q.inbound || !e.writer {
 		return e != nil
 	}
 	for r := range t.topics[topicKey{e.Topic, false}] {
-		if r.owner.remote() && sameDomain(p, r.owner) && r.receives(l.dst) {
+		if r.owner.remote() && sameDomain(p, r.owner) && r.receives(q.dst) {
 			return true
 		}
 	}
@@ -136,22 +136,22 @@ func (e *entry) receives(dst netip.AddrPort) bool {
 
 func (t *Table) expireWants(now time.Duration) {
 	for key, w := range t.wants {
-		if now-w.now > wantLife || t.settled(w.lead) {
+		if now-w.now > wantLife || t.settled(w.query) {
 			delete(t.wants, key)
 		}
 	}
 }
 
-// dueLeads returns what should be asked about now, and counts the attempts.
-func (t *Table) dueLeads(now time.Duration) []lead {
+// dueQueries returns what should be asked about now, and counts the attempts.
+func (t *Table) dueQueries(now time.Duration) []query {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	var leads []lead
+	var queries []query
 	for _, w := range t.wants {
-		if trial := w.attempts; trial.take(now) && !t.settled(w.lead) {
+		if trial := w.attempts; trial.take(now) && !t.settled(w.query) {
 			w.attempts = trial
-			t.doubt(w)
-			leads = append(leads, w.lead)
+			t.resetHistories(w)
+			queries = append(queries, w.query)
 		}
 	}
 	for _, p := range t.participants {
@@ -160,18 +160,18 @@ func (t *Table) dueLeads(now time.Duration) []lead {
 			p.attempts = attempts{}
 		case p.lapsed || !p.last.src.IsValid() || t.hosts[p.last.src.Addr()] == nil:
 		case !p.attempts.pending:
-			p.attempts = attempts{due: now + grace, pending: true}
+			p.attempts = attempts{due: now + discoveryGrace, pending: true}
 		case p.attempts.take(now):
-			leads = append(leads, lead{p.last, participantGUID(p.prefix)})
+			queries = append(queries, query{p.last, participantGUID(p.prefix)})
 		}
 	}
-	return leads
+	return queries
 }
 
-// doubt forgets how much was seen of the histories that should have settled a
-// want, so that they are fetched again.
-func (t *Table) doubt(w *want) {
-	for _, p := range t.suspects(w) {
+// resetHistories forgets how much was seen of the histories that should have
+// settled a want, so that they are fetched again.
+func (t *Table) resetHistories(w *want) {
+	for _, p := range t.possibleOwners(w) {
 		if p.complete() {
 			p.publications, p.subscriptions = history{}, history{}
 			p.attempts = attempts{made: len(backoff) + 1, pending: true} // the want's count rules
@@ -179,7 +179,7 @@ func (t *Table) doubt(w *want) {
 	}
 }
 
-func (t *Table) suspects(w *want) (list []*participant) {
+func (t *Table) possibleOwners(w *want) (list []*participant) {
 	if t.find(w.guid) == nil {
 		if p := t.participants[w.guid.Prefix]; p != nil {
 			list = append(list, p)

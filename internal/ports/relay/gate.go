@@ -31,7 +31,7 @@ type block struct {
 	until time.Duration // zero if open
 }
 
-func attachGate(fd int, outlets []*outlet) (*gate, error) {
+func attachGate(fd int, sockets []*sendSocket) (*gate, error) {
 	kernel, err := bpf.LoadGate(bpf.GateOptions{UDP: true})
 	if err != nil {
 		return nil, err
@@ -40,16 +40,16 @@ func attachGate(fd int, outlets []*outlet) (*gate, error) {
 	if err := g.attach(fd); err != nil {
 		return nil, errors.Join(err, kernel.Close())
 	}
-	g.retarget(outlets)
+	g.retarget(sockets)
 	return g, nil
 }
 
 // retarget takes a new list of destinations. The filter opens, since a new one
 // may want what the others do not, until the next Shut finds that none does.
-func (g *gate) retarget(outlets []*outlet) {
+func (g *gate) retarget(sockets []*sendSocket) {
 	old := g.dests
 	g.dests = nil
-	for _, o := range outlets {
+	for _, o := range sockets {
 		if !slices.Contains(g.dests, o.to.Addr()) {
 			g.dests = append(g.dests, o.to.Addr())
 		}

@@ -20,7 +20,7 @@ type loopGuard struct {
 // its destinations. Sending that on could make it circle for ever. Another
 // host may answer from any port; on this one, other ports are other programs.
 func (p *Port) looped(from netip.AddrPort) bool {
-	for _, o := range p.outlets {
+	for _, o := range p.sockets {
 		if from == o.to ||
 			from.Addr() == o.to.Addr() && !p.loops.local(from.Addr()) ||
 			from.Port() == o.port && p.loops.local(from.Addr()) {

@@ -31,7 +31,7 @@ type Port struct {
 	log      *slog.Logger
 	fd       int // the listening socket
 	addr     netip.AddrPort
-	outlets  []*outlet
+	sockets  []*sendSocket
 	gate     *gate // nil without the privilege
 	waiter   *waiter.Waiter
 	in       inbox
@@ -63,7 +63,7 @@ func Open(opts Options) (_ *Port, err error) {
 		return nil, err
 	}
 	for _, to := range opts.To {
-		if err := p.addOutlet(unmap(to)); err != nil {
+		if err := p.addSocket(unmap(to)); err != nil {
 			return nil, fmt.Errorf("destination %s: %w", to, err)
 		}
 	}
@@ -73,25 +73,25 @@ func Open(opts Options) (_ *Port, err error) {
 	p.in.init()
 	p.out.init()
 	var why error
-	if p.gate, why = attachGate(p.fd, p.outlets); why != nil {
+	if p.gate, why = attachGate(p.fd, p.sockets); why != nil {
 		p.log.Debug("relay filters polled topics in userspace", "listen", p.addr, "why", why)
 	}
 	return p, nil
 }
 
-func (p *Port) addOutlet(to netip.AddrPort) error {
+func (p *Port) addSocket(to netip.AddrPort) error {
 	bare := netip.AddrPortFrom(to.Addr().WithZone(""), to.Port())
 	switch {
 	case !to.IsValid() || to.Port() == 0 || to.Addr().IsUnspecified():
 		return errors.New("needs an address and a port")
 	case to == p.addr:
 		return errors.New("is the relay's own address")
-	case slices.ContainsFunc(p.outlets, func(o *outlet) bool { return o.to == bare }):
+	case slices.ContainsFunc(p.sockets, func(o *sendSocket) bool { return o.to == bare }):
 		return errors.New("is listed twice")
 	}
-	o, err := newOutlet(to)
+	o, err := newSendSocket(to)
 	if err == nil {
-		p.outlets = append(p.outlets, o)
+		p.sockets = append(p.sockets, o)
 	}
 	return err
 }
@@ -105,7 +105,7 @@ func (p *Port) Wait(deadline time.Duration) {
 		return
 	}
 	p.waiter.Watch(p.fd, unix.POLLIN)
-	for _, o := range p.outlets {
+	for _, o := range p.sockets {
 		if o.full {
 			p.waiter.Watch(o.fd, unix.POLLOUT)
 		}
@@ -142,7 +142,7 @@ func (p *Port) Link() packet.Link {
 // PathMTU implements packet.Port.
 func (p *Port) PathMTU(addr netip.Addr) int {
 	var scope uint32
-	for _, o := range p.outlets {
+	for _, o := range p.sockets {
 		if o.to.Addr() == addr.WithZone("") {
 			scope = o.scope
 		}
@@ -183,7 +183,7 @@ func (p *Port) Close(bool) error {
 		errs = append(errs, unix.Close(p.fd))
 		p.fd = -1
 	}
-	closeOutlets(p.outlets)
+	closeSockets(p.sockets)
 	if p.gate != nil {
 		errs = append(errs, p.gate.kernel.Close())
 		p.gate = nil
@@ -197,34 +197,34 @@ func (p *Port) Close(bool) error {
 // SetTo replaces the destinations, and keeps the sockets of those that stay.
 // On an error nothing changes.
 func (p *Port) SetTo(to []netip.AddrPort) error {
-	old := p.outlets
-	p.outlets = nil
+	old := p.sockets
+	p.sockets = nil
 	for _, addr := range to {
-		if err := p.addOutlet(unmap(addr)); err != nil {
-			closeOutlets(p.outlets)
-			p.outlets = old
+		if err := p.addSocket(unmap(addr)); err != nil {
+			closeSockets(p.sockets)
+			p.sockets = old
 			return fmt.Errorf("relay on %s: destination %s: %w", p.addr, addr, err)
 		}
 	}
-	for i, o := range p.outlets {
-		if j := slices.IndexFunc(old, func(was *outlet) bool { return was.to == o.to && was.scope == o.scope }); j >= 0 {
-			p.outlets[i], old[j] = old[j], o
+	for i, o := range p.sockets {
+		if j := slices.IndexFunc(old, func(was *sendSocket) bool { return was.to == o.to && was.scope == o.scope }); j >= 0 {
+			p.sockets[i], old[j] = old[j], o
 		}
 	}
 	for _, o := range old {
 		p.stats.SendErrors += uint64(len(o.queue))
 	}
-	closeOutlets(old)
-	p.in.outlet = 0
+	closeSockets(old)
+	p.in.nextSocket = 0
 	if p.gate != nil {
-		p.gate.retarget(p.outlets)
+		p.gate.retarget(p.sockets)
 	}
 	return nil
 }
 
-// closeOutlets ignores errors: nothing is lost by a failure to close a UDP socket.
-func closeOutlets(outlets []*outlet) {
-	for _, o := range outlets {
+// closeSockets ignores errors: nothing is lost by a failure to close a UDP socket.
+func closeSockets(sockets []*sendSocket) {
+	for _, o := range sockets {
 		if o.fd >= 0 {
 			_ = unix.Close(o.fd)
 			o.fd = -1

@@ -13,14 +13,14 @@ const (
 
 // An inbox holds the datagrams of one recvmmsg.
 type inbox struct {
-	slots    [readBatch][]byte // each is headroom, then the payload
-	sources  [readBatch]rawAddr
-	vectors  [readBatch]unix.Iovec
-	messages [readBatch]mmsghdr
-	received int
-	at       int // the datagram that Read is handing out
-	outlet   int // the next destination to get it
-	length   int // of that datagram, before the gate trimmed it
+	slots      [readBatch][]byte // each is headroom, then the payload
+	sources    [readBatch]rawAddr
+	vectors    [readBatch]unix.Iovec
+	messages   [readBatch]mmsghdr
+	received   int
+	at         int // the datagram that Read is handing out
+	nextSocket int // the next destination to get it
+	length     int // of that datagram, before the gate trimmed it
 }
 
 func (in *inbox) init() {
@@ -57,16 +57,16 @@ func (p *Port) Read() (packet.Frame, bool) {
 			continue
 		}
 		slot := in.slots[in.at][:headroom+in.messages[in.at].length]
-		if in.outlet == 0 {
+		if in.nextSocket == 0 {
 			if p.looped(in.sources[in.at].get()) {
 				in.at++
 				continue
 			}
 			in.length = p.gate.fullLength(slot[headroom:])
 		}
-		to := p.outlets[in.outlet].to
-		if in.outlet++; in.outlet == len(p.outlets) {
-			in.at, in.outlet = in.at+1, 0
+		to := p.sockets[in.nextSocket].to
+		if in.nextSocket++; in.nextSocket == len(p.sockets) {
+			in.at, in.nextSocket = in.at+1, 0
 		}
 		if ip, ok := wrap(slot, in.length, p.addr, to); ok {
 			return packet.Frame{IP: ip}, true

@@ -14,9 +14,9 @@ const (
 	batchBytes = 128<<10 + maxPacket
 )
 
-// An outlet is the socket toward one destination. Each has its own, so that
+// A sendSocket is the socket toward one destination. Each has its own, so that
 // what waits for a dead one's link address takes no room from the others.
-type outlet struct {
+type sendSocket struct {
 	to    netip.AddrPort
 	scope uint32
 	fd    int
@@ -25,7 +25,7 @@ type outlet struct {
 	full  bool // the last Flush found no room
 }
 
-func newOutlet(to netip.AddrPort) (*outlet, error) {
+func newSendSocket(to netip.AddrPort) (*sendSocket, error) {
 	scope, err := scopeOf(to.Addr())
 	if err != nil {
 		return nil, err
@@ -43,13 +43,13 @@ func newOutlet(to netip.AddrPort) (*outlet, error) {
 	// without either setting.
 	_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_SNDBUF, 208<<10)
 	_ = refuseInput(fd)
-	return &outlet{
+	return &sendSocket{
 		to:    netip.AddrPortFrom(to.Addr().WithZone(""), to.Port()),
 		scope: scope, fd: fd, port: port, queue: make([]mmsghdr, 0, sendBatch),
 	}, nil
 }
 
-// An outbox owns the memory of the batch, which the outlets' queues point into.
+// An outbox owns the memory of the batch, which the sockets' queues point into.
 type outbox struct {
 	space   []byte // its length is what is in use
 	names   [sendBatch]rawAddr
@@ -72,7 +72,7 @@ func (p *Port) Buffer() []byte {
 // fragments, and the kernel fragments what it must.
 func (p *Port) Queue(ip []byte, _ packet.Hop) {
 	dst, payload, ok := unwrap(ip)
-	o, out := p.outletFor(dst), &p.out
+	o, out := p.socketFor(dst), &p.out
 	if !ok || o == nil {
 		p.stats.SendErrors++
 		return
@@ -89,10 +89,10 @@ func (p *Port) Queue(ip []byte, _ packet.Hop) {
 	out.queued++
 }
 
-// outletFor returns the destination's outlet. A multicast group's outlet also
+// socketFor returns the destination's socket. A multicast group's socket also
 // takes the unicast copies that are sent in its place.
-func (p *Port) outletFor(dst netip.AddrPort) (found *outlet) {
-	for _, o := range p.outlets {
+func (p *Port) socketFor(dst netip.AddrPort) (found *sendSocket) {
+	for _, o := range p.sockets {
 		if o.to == dst {
 			return o
 		}
@@ -106,7 +106,7 @@ func (p *Port) outletFor(dst netip.AddrPort) (found *outlet) {
 // Flush implements packet.Port.
 func (p *Port) Flush() (done bool) {
 	done = true
-	for _, o := range p.outlets {
+	for _, o := range p.sockets {
 		p.stats.SendErrors += o.flush()
 		done = done && !o.full
 	}
@@ -116,7 +116,7 @@ func (p *Port) Flush() (done bool) {
 	return done
 }
 
-func (o *outlet) flush() (refused uint64) {
+func (o *sendSocket) flush() (refused uint64) {
 	rest := o.queue
 	for o.full = false; len(rest) > 0 && !o.full; {
 		switch n, errno := mmsg(unix.SYS_SENDMMSG, o.fd, rest); errno {
@@ -135,7 +135,7 @@ func (o *outlet) flush() (refused uint64) {
 
 // Backlog implements packet.Port.
 func (p *Port) Backlog() (bytes int) {
-	for _, o := range p.outlets {
+	for _, o := range p.sockets {
 		if n, err := unix.IoctlGetUint32(o.fd, unix.SIOCOUTQ); err == nil {
 			bytes += int(n)
 		}

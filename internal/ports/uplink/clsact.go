@@ -27,7 +27,7 @@ const (
 
 	guardHandle    = 0x73680001
 	diverterHandle = 0x73680002
-	lastPriority   = 256
+	lastPriority   = 256 // ends the search for a priority that no other filter holds
 )
 
 // A clsact is a view of one interface's clsact or ingress qdisc.

@@ -14,7 +14,7 @@ import (
 
 const (
 	tunPath     = "/dev/net/tun"
-	deviceQueue = 16384 // packets
+	deviceQueue = 16384 // packets; it takes the bursts that overflow the ring
 	maxPacket   = 40 + 65535
 
 	addrGenModeNone = 1 // IN6_ADDR_GEN_MODE_NONE

@@ -11,8 +11,8 @@ import (
 	"github.com/shaperd/shaperd/internal/ports/packet"
 )
 
-// A way is the interface as last seen. It is never changed, only replaced.
-type way struct {
+// A linkSnapshot is the interface as last seen. It is never changed, only replaced.
+type linkSnapshot struct {
 	packet.Link
 	index int // 0 while not attached
 	mac   [6]byte
@@ -30,41 +30,41 @@ func (p *Port) follow() {
 	}
 }
 
-// sync brings the hooks and the published way in line with the interface.
+// sync brings the hooks and the published state in line with the interface.
 func (p *Port) sync() error {
 	link, err := findLink(p.nl, p.opts.Interface)
 	if err != nil {
 		return err
 	}
-	old, w := p.way.Load(), new(way)
-	if err = p.equipDevice(); err != nil {
+	old, state := p.state.Load(), new(linkSnapshot)
+	if err = p.prepareDevice(); err != nil {
 		err = errors.Join(err, p.attacher.detach(true)) // or traffic would be diverted to nowhere
 	} else if link != nil {
-		err = p.hookUp(link, w)
+		err = p.attachHooks(link, state)
 	} else {
 		err = p.attacher.detach(false) // it may only have been renamed
 	}
-	if w.Neighbours, _ = neighbours(p.nl, w.index); w.Neighbours == nil {
-		w.Neighbours = old.Neighbours
+	if state.Neighbours, _ = neighbours(p.nl, state.index); state.Neighbours == nil {
+		state.Neighbours = old.Neighbours
 	}
-	p.way.Store(w)
+	p.state.Store(state)
 	if old.index != 0 && link == nil {
 		p.opts.Log.Warn("the interface is gone; waiting for it", "interface", p.opts.Interface)
 	}
-	if old.index != w.index || old.Up != w.Up || old.MTU != w.MTU {
+	if old.index != state.index || old.Up != state.Up || old.MTU != state.MTU {
 		p.Wake()
 	}
 	return err
 }
 
-// equipDevice readies the private device, at the start and if somebody has
+// prepareDevice readies the private device, at the start and if somebody has
 // deleted it or set it down since.
-func (p *Port) equipDevice() error {
+func (p *Port) prepareDevice() error {
 	link, err := p.device.link()
 	if err != nil {
 		return err
 	}
-	if index := link.Attrs().Index; index != p.equipped {
+	if index := link.Attrs().Index; index != p.prepared {
 		if err := p.attacher.stamp(index); err != nil {
 			return err
 		}
@@ -77,7 +77,7 @@ func (p *Port) equipDevice() error {
 			return fmt.Errorf("attach the socket filter (kernel_gate: false with offload: false does without): %w", err)
 		}
 		p.hooks.SetDevice(index)
-		p.equipped = index
+		p.prepared = index
 	}
 	if link.Attrs().Flags&net.FlagUp != 0 {
 		return nil
@@ -85,7 +85,7 @@ func (p *Port) equipDevice() error {
 	return p.device.up(link)
 }
 
-func (p *Port) hookUp(link netlink.Link, w *way) error {
+func (p *Port) attachHooks(link netlink.Link, state *linkSnapshot) error {
 	attrs := link.Attrs()
 	header, err := linkHeader(link)
 	if err != nil {
@@ -106,8 +106,8 @@ func (p *Port) hookUp(link netlink.Link, w *way) error {
 		p.opts.Log.Debug("attached", "interface", attrs.Name, "hook", p.attacher.hook)
 	}
 	const up = unix.IFF_UP | unix.IFF_LOWER_UP
-	w.Link = packet.Link{Up: attrs.RawFlags&up == up, MTU: attrs.MTU, Overhead: header, Hook: p.attacher.hook}
-	w.index = attrs.Index
-	copy(w.mac[:], attrs.HardwareAddr)
+	state.Link = packet.Link{Up: attrs.RawFlags&up == up, MTU: attrs.MTU, Overhead: header, Hook: p.attacher.hook}
+	state.index = attrs.Index
+	copy(state.mac[:], attrs.HardwareAddr)
 	return nil
 }

@@ -21,9 +21,9 @@ func (r *rig) expectWorking() {
 func (r *rig) awaitSync() {
 	r.Helper()
 	for range 2 {
-		seen := r.port.way.Load()
+		seen := r.port.state.Load()
 		r.run("ip link set lo down", "ip link set lo up")
-		r.eventually("the port to look again", func() bool { return r.port.way.Load() != seen })
+		r.eventually("the port to look again", func() bool { return r.port.state.Load() != seen })
 	}
 }
 

@@ -32,12 +32,12 @@ type sample struct {
 // is reported, and costs only what a crash would then lose.
 func openLedger(hooks *bpf.Hooks, path string, index int, log *slog.Logger) *ledger {
 	l := &ledger{hooks: hooks, slots: make(map[sample]int)}
-	place := currentPlace(index)
-	cuts, err := readLedgerFile(path, place)
+	origin := currentOrigin(index)
+	cuts, err := readLedgerFile(path, origin)
 	if err != nil {
 		log.Warn("samples that the last run left half sent may not be finished", "error", err)
 	}
-	if l.file, err = createLedgerFile(path, place); err != nil {
+	if l.file, err = createLedgerFile(path, origin); err != nil {
 		log.Warn("recut samples will not be finished after a crash", "error", err)
 	}
 	for _, cut := range cuts {

@@ -15,7 +15,7 @@ import (
 )
 
 var (
-	home     = place{boot: 1, index: 2, namespace: 3}
+	home     = ledgerOrigin{boot: 1, index: 2, namespace: 3}
 	someCuts = []packet.Cut{recut, {Writer: writer, Seq: 1 << 40, Size: 1344}}
 )
 
@@ -48,15 +48,15 @@ func TestLedgerFile(t *testing.T) {
 	}
 	for name, c := range map[string]struct {
 		data    []byte
-		here    place
+		here    ledgerOrigin
 		want    []packet.Cut
 		damaged bool
 	}{
 		"as written":        {good, home, someCuts, false},
-		"interface absent":  {good, place{1, 0, 3}, someCuts, false},
-		"after a reboot":    {good, place{9, 2, 3}, nil, false},
-		"another interface": {good, place{1, 9, 3}, nil, false},
-		"another namespace": {good, place{1, 2, 9}, nil, false},
+		"interface absent":  {good, ledgerOrigin{1, 0, 3}, someCuts, false},
+		"after a reboot":    {good, ledgerOrigin{9, 2, 3}, nil, false},
+		"another interface": {good, ledgerOrigin{1, 9, 3}, nil, false},
+		"another namespace": {good, ledgerOrigin{1, 2, 9}, nil, false},
 		"another version":   {flipped(len(ledgerMagic) - 1), home, nil, true},
 		"empty":             {nil, home, nil, true},
 		"cut short":         {good[:headerSize+recordSize+5], home, someCuts[:1], true},

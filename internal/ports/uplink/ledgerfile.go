@@ -34,14 +34,14 @@ const (
 	ledgerSize  = headerSize + bpf.MaxCuts*recordSize
 )
 
-// A place says where a ledger belongs. Fields are zero where unknown.
-type place struct {
+// A ledgerOrigin says where a ledger belongs. Fields are zero where unknown.
+type ledgerOrigin struct {
 	boot, index uint32
 	namespace   uint64
 }
 
-func currentPlace(index int) place {
-	p := place{index: uint32(index)}
+func currentOrigin(index int) ledgerOrigin {
+	p := ledgerOrigin{index: uint32(index)}
 	if id, err := os.ReadFile("/proc/sys/kernel/random/boot_id"); err == nil {
 		p.boot = crc32.ChecksumIEEE(id)
 	}
@@ -63,7 +63,7 @@ func ledgerPath(dir, iface string) string {
 
 // readLedgerFile returns the cuts that can be trusted, along with an error if
 // there were others.
-func readLedgerFile(path string, here place) ([]packet.Cut, error) {
+func readLedgerFile(path string, here ledgerOrigin) ([]packet.Cut, error) {
 	f, err := os.OpenFile(path, os.O_RDONLY|unix.O_NOFOLLOW|unix.O_NONBLOCK, 0)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, nil
@@ -81,7 +81,7 @@ func readLedgerFile(path string, here place) ([]packet.Cut, error) {
 	return cuts, err
 }
 
-func parseLedger(data []byte, here place) (cuts []packet.Cut, err error) {
+func parseLedger(data []byte, here ledgerOrigin) (cuts []packet.Cut, err error) {
 	if len(data) < headerSize || string(data[:len(ledgerMagic)]) != ledgerMagic {
 		return nil, errors.New("damaged, or written by another version")
 	}
@@ -127,7 +127,7 @@ type ledgerFile struct {
 func draftOf(path string) string { return path + ".new" }
 
 // createLedgerFile makes an empty file that publish then puts at path.
-func createLedgerFile(path string, here place) (*ledgerFile, error) {
+func createLedgerFile(path string, here ledgerOrigin) (*ledgerFile, error) {
 	if path == "" {
 		return nil, nil
 	}

@@ -51,8 +51,8 @@ type Port struct {
 	ledger   *ledger   // nil when observing
 	attacher *attacher
 	watch    *watcher
-	equipped int // index of the device that has the stamp and the filter
-	way      atomic.Pointer[way]
+	prepared int // index of the device that has the stamp and the filter
+	state    atomic.Pointer[linkSnapshot]
 
 	lease     time.Duration // when it runs out; 0 before the first
 	unhooked  atomic.Bool   // packets went by while the hooks were off
@@ -72,7 +72,7 @@ func Open(o Options) (*Port, error) {
 		return nil, fmt.Errorf("unknown hook %q: use auto, tcx or clsact", o.Hook)
 	}
 	p := &Port{opts: o}
-	p.way.Store(new(way))
+	p.state.Store(new(linkSnapshot))
 	if err := p.open(); err != nil {
 		_ = p.free(p.ledger != nil && len(p.ledger.inherited) > 0)
 		return nil, err
@@ -106,7 +106,7 @@ func (p *Port) open() (err error) {
 	if p.device, err = openDevice(p.nl, name); err != nil {
 		return err
 	}
-	if p.sender, err = newSender(&p.way, o.Observe); err != nil {
+	if p.sender, err = newSender(&p.state, o.Observe); err != nil {
 		return err
 	}
 	if p.waiter, err = waiter.New(); err != nil {
@@ -133,7 +133,7 @@ func (p *Port) open() (err error) {
 		return err
 	}
 	if o.Offload && !o.Observe {
-		p.enableRuns(p.equipped)
+		p.enableGSO(p.prepared)
 	}
 	return nil
 }

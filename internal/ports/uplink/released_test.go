@@ -46,7 +46,7 @@ func TestReleasedLedgerOpens(t *testing.T) {
 		{Writer: b, Seq: 77, Size: 1200, WriterSize: 65000},
 		{Writer: a, Seq: math.MaxInt64, Size: 65535, WriterSize: 65534, WriterFragments: 65533},
 	}
-	got, err := readLedgerFile(ledgerPath(dir, "wlan0"), place{boot: 0xb007b007, index: 7, namespace: 4026531840})
+	got, err := readLedgerFile(ledgerPath(dir, "wlan0"), ledgerOrigin{boot: 0xb007b007, index: 7, namespace: 4026531840})
 	if err != nil || !slices.Equal(got, want) {
 		t.Errorf("got %+v, %v\nwant %+v", got, err, want)
 	}

@@ -33,12 +33,12 @@ func neighbours(nl *netlink.Handle, except int) ([]netip.Prefix, error) {
 }
 
 // Link implements packet.Port.
-func (p *Port) Link() packet.Link { return p.way.Load().Link }
+func (p *Port) Link() packet.Link { return p.state.Load().Link }
 
 // PathMTU implements packet.Port. A connected socket, which sends nothing, knows
 // the route's MTU and what routers have reported since.
 func (p *Port) PathMTU(addr netip.Addr) int {
-	w := p.way.Load()
+	state := p.state.Load()
 	family, level, option := unix.AF_INET6, unix.IPPROTO_IPV6, unix.IPV6_MTU
 	var to unix.Sockaddr = &unix.SockaddrInet6{Addr: addr.As16()}
 	if addr.Unmap().Is4() {
@@ -47,15 +47,15 @@ func (p *Port) PathMTU(addr netip.Addr) int {
 	}
 	fd, err := unix.Socket(family, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
 	if err != nil {
-		return w.MTU
+		return state.MTU
 	}
 	defer unix.Close(fd)
-	if unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_BINDTOIFINDEX, w.index) != nil || unix.Connect(fd, to) != nil {
-		return w.MTU
+	if unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_BINDTOIFINDEX, state.index) != nil || unix.Connect(fd, to) != nil {
+		return state.MTU
 	}
 	mtu, err := unix.GetsockoptInt(fd, level, option)
 	if err != nil {
-		return w.MTU
+		return state.MTU
 	}
-	return min(mtu, w.MTU)
+	return min(mtu, state.MTU)
 }

@@ -12,9 +12,9 @@ import (
 // or the NIC cuts into the very same packets again. A virtio_net_hdr before the
 // frame asks for that, from Linux 6.2 on.
 const (
-	vnetHeader = 10
-	udpHeader  = 8
-	maxRun     = 65000 // bytes of IP packet
+	vnetHeader  = 10
+	udpHeader   = 8
+	maxGSOBytes = 65000 // of a run as one IP packet, whose length field ends at 65535
 )
 
 // plainHeaders returns the length of the IP and UDP headers, or 0 if the packet
@@ -40,9 +40,9 @@ func continues(first, next []byte, headers, n int) bool {
 	return same(0, 2) && binary.BigEndian.Uint16(next[4:]) == id && same(6, 10) && same(12, 24)
 }
 
-// sealRun turns the headers of a run's first packet into those of the whole,
-// which is an IP packet of the given length.
-func sealRun(vnet, ip []byte, length int) {
+// writeGSOHeaders turns the headers of a run's first packet into those of the
+// whole, which is an IP packet of the given length.
+func writeGSOHeaders(vnet, ip []byte, length int) {
 	be, native := binary.BigEndian, binary.NativeEndian
 	headers := plainHeaders(ip)
 	udp, addresses := headers-udpHeader, ip[12:20]
@@ -74,9 +74,9 @@ func sum(b []byte, start int) uint16 {
 	return uint16(start>>16 + start)
 }
 
-// enableRuns finds out whether the kernel takes runs, by sending one to the
+// enableGSO finds out whether the kernel takes runs, by sending one to the
 // private device, whose stamp drops it.
-func (s *sender) enableRuns(device int) {
+func (s *sender) enableGSO(device int) {
 	fd := s.framed.fd
 	if unix.SetsockoptInt(fd, unix.SOL_PACKET, unix.PACKET_VNET_HDR, 1) != nil {
 		return
@@ -85,10 +85,10 @@ func (s *sender) enableRuns(device int) {
 	probe := make([]byte, vnetHeader+headers+2*segment)
 	ip := probe[vnetHeader:]
 	ip[0], ip[9] = 0x45, unix.IPPROTO_UDP
-	sealRun(probe[:vnetHeader], ip[:headers+segment], len(ip))
+	writeGSOHeaders(probe[:vnetHeader], ip[:headers+segment], len(ip))
 	err := unix.Sendto(fd, probe, 0, &unix.SockaddrLinklayer{Ifindex: device, Protocol: networkOrder(unix.ETH_P_IP)})
 	if err == nil || err == unix.ENOBUFS {
-		s.prefix, s.runs = vnetHeader, true
+		s.prefix, s.gso = vnetHeader, true
 	} else {
 		_ = unix.SetsockoptInt(fd, unix.SOL_PACKET, unix.PACKET_VNET_HDR, 0)
 	}

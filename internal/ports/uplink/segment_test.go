@@ -113,8 +113,8 @@ func BenchmarkSend(b *testing.B) {
 			for id := range uint32(batchPackets) {
 				frames = append(frames, frameOn(routeTo(base4), 1400, id))
 			}
-			for _, p.runs = range []bool{false, p.runs} {
-				measure(b, fmt.Sprint("runs-", p.runs), len(frames), func() {
+			for _, p.gso = range []bool{false, p.gso} {
+				measure(b, fmt.Sprint("runs-", p.gso), len(frames), func() {
 					for _, f := range frames {
 						r.queue(f)
 					}

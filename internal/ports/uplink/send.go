@@ -21,7 +21,7 @@ const (
 
 // A sender batches packets and writes them to the interface.
 type sender struct {
-	way     *atomic.Pointer[way]
+	state   *atomic.Pointer[linkSnapshot]
 	discard bool
 	// framed takes whole Ethernet frames. bare takes IP packets, for links
 	// whose header, if they have one, is the driver's business.
@@ -29,10 +29,10 @@ type sender struct {
 	cookies      [2]uint64
 	blockedOn    int // the socket that the last Flush found full, or -1
 	refused      uint64
-	runs         bool // packets are joined into runs
+	gso          bool // packets are joined into runs, which UDP GSO takes apart
 	prefix       int  // bytes of virtio_net_hdr that framed wants
 	// Recent packets' length, and the memory that the kernel charged for them.
-	recentBytes, recentCharge int
+	recentBytes, recentTruesize int
 
 	packets      int // in the batch
 	queued, sent int // messages: packets or runs
@@ -45,7 +45,7 @@ type sender struct {
 
 // An entry says how the message of the same index is to be sent.
 type entry struct {
-	lane
+	params  sendParams
 	address unix.RawSockaddrLinklayer
 	// For a run:
 	head, ip []byte // the first packet's headroom, and the packet
@@ -53,14 +53,14 @@ type entry struct {
 	open     bool   // another packet may join
 }
 
-// Neighbouring packets in one lane leave in one system call.
-type lane struct {
+// Neighbouring packets with the same sendParams leave in one system call.
+type sendParams struct {
 	socket         *packetSocket
 	mark, priority uint32
 }
 
-func newSender(way *atomic.Pointer[way], discard bool) (*sender, error) {
-	s := &sender{way: way, discard: discard, blockedOn: -1, recentBytes: 1, recentCharge: 1}
+func newSender(state *atomic.Pointer[linkSnapshot], discard bool) (*sender, error) {
+	s := &sender{state: state, discard: discard, blockedOn: -1, recentBytes: 1, recentTruesize: 1}
 	var err error
 	if s.framed, s.cookies[0], err = openPacketSocket(unix.SOCK_RAW); err != nil {
 		return nil, err
@@ -87,11 +87,11 @@ func (s *sender) Buffer() []byte {
 
 // Queue implements packet.Port.
 func (s *sender) Queue(ip []byte, hop packet.Hop) {
-	way := s.way.Load()
+	link := s.state.Load()
 	if s.discard {
 		return
 	}
-	if way.index == 0 || len(ip) == 0 {
+	if link.index == 0 || len(ip) == 0 {
 		s.refused++
 		return
 	}
@@ -103,46 +103,46 @@ func (s *sender) Queue(ip []byte, hop packet.Hop) {
 		etherType = unix.ETH_P_IPV6
 	}
 	if hop.Local == [6]byte{} || hop.Local[0]&1 != 0 { // as in the hop of inbound multicast
-		hop.Local = way.mac
+		hop.Local = link.mac
 	}
 	clear(head[:vnetHeader])
 	copy(head[vnetHeader:], hop.Peer[:])
 	copy(head[vnetHeader+6:], hop.Local[:])
 	binary.BigEndian.PutUint16(head[vnetHeader+12:], etherType)
 
-	lane, cost := lane{&s.framed, hop.Mark, hop.Priority}, charge(len(ip))
+	params, cost := sendParams{&s.framed, hop.Mark, hop.Priority}, truesize(len(ip))
 	frame = frame[vnetHeader-s.prefix:]
-	if way.Overhead == 0 {
-		lane.socket, frame = &s.bare, ip
+	if link.Overhead == 0 {
+		params.socket, frame = &s.bare, ip
 	}
 	headers := 0
-	if s.runs && lane.socket == &s.framed && len(ip) <= way.MTU { // nothing checks a segment against the MTU
+	if s.gso && params.socket == &s.framed && len(ip) <= link.MTU { // nothing checks a segment against the MTU
 		headers = plainHeaders(ip)
 	}
 	data := &s.data[s.packets]
 	s.packets++
-	if headers > 0 && s.join(lane, head, ip, headers) {
+	if headers > 0 && s.join(params, head, ip, headers) {
 		frame, cost = ip[headers:], len(ip)
 	} else {
 		e, m := &s.entries[s.queued], &s.messages[s.queued]
 		s.queued++
-		*e = entry{lane: lane, head: head, ip: ip, length: len(ip), open: headers > 0}
-		e.address = unix.RawSockaddrLinklayer{Family: unix.AF_PACKET, Protocol: networkOrder(etherType), Ifindex: int32(way.index)}
+		*e = entry{params: params, head: head, ip: ip, length: len(ip), open: headers > 0}
+		e.address = unix.RawSockaddrLinklayer{Family: unix.AF_PACKET, Protocol: networkOrder(etherType), Ifindex: int32(link.index)}
 		m.Iov, m.Iovlen = data, 1
 	}
 	data.Base = &frame[0]
 	data.SetLen(len(frame))
-	s.recentBytes += way.Overhead + len(ip) - s.recentBytes/64
-	s.recentCharge += cost - s.recentCharge/64
+	s.recentBytes += link.Overhead + len(ip) - s.recentBytes/64
+	s.recentTruesize += cost - s.recentTruesize/64
 }
 
 // join adds a packet to the batch's last message, if that makes a run.
-func (s *sender) join(lane lane, head, ip []byte, headers int) bool {
+func (s *sender) join(params sendParams, head, ip []byte, headers int) bool {
 	if s.queued == s.sent {
 		return false
 	}
 	e, m := &s.entries[s.queued-1], &s.messages[s.queued-1]
-	if !e.open || e.lane != lane || len(ip) > len(e.ip) || e.length+len(ip)-headers > maxRun ||
+	if !e.open || e.params != params || len(ip) > len(e.ip) || e.length+len(ip)-headers > maxGSOBytes ||
 		!bytes.Equal(head[vnetHeader:], e.head[vnetHeader:]) || !continues(e.ip, ip, headers, int(m.Iovlen)) {
 		return false
 	}
@@ -157,26 +157,26 @@ func (s *sender) Flush() (done bool) {
 	s.blockedOn = -1
 	for i := s.sent; i < s.queued; i++ {
 		if e := &s.entries[i]; e.length > len(e.ip) {
-			sealRun(e.head, e.ip, e.length)
+			writeGSOHeaders(e.head, e.ip, e.length)
 		}
 	}
 	for s.sent < s.queued {
-		lane, end := s.entries[s.sent].lane, s.sent+1
-		for end < s.queued && s.entries[end].lane == lane {
+		params, end := s.entries[s.sent].params, s.sent+1
+		for end < s.queued && s.entries[end].params == params {
 			end++
 		}
-		lane.socket.label(lane.mark, lane.priority)
-		n, errno := lane.socket.send(s.messages[s.sent:end])
+		params.socket.label(params.mark, params.priority)
+		n, errno := params.socket.send(s.messages[s.sent:end])
 		switch errno {
 		case 0:
 			s.sent += n
 		case unix.EAGAIN:
-			s.blockedOn = lane.socket.fd
+			s.blockedOn = params.socket.fd
 			return false
 		case unix.EINTR:
 		default: // the qdisc is full, the interface is down or gone, or the MTU fell
 			packets := int(s.messages[s.sent].Iovlen)
-			s.runs = s.runs && (packets == 1 || errno != unix.EINVAL)
+			s.gso = s.gso && (packets == 1 || errno != unix.EINVAL)
 			s.refused += uint64(packets)
 			s.sent++
 		}
@@ -189,15 +189,15 @@ func (s *sender) Flush() (done bool) {
 // figure is scaled by what recent packets were like.
 func (s *sender) Backlog() int {
 	socket := &s.framed
-	if s.way.Load().Overhead == 0 {
+	if s.state.Load().Overhead == 0 {
 		socket = &s.bare
 	}
-	return int(int64(socket.charged()) * int64(s.recentBytes) / int64(s.recentCharge))
+	return int(int64(socket.charged()) * int64(s.recentBytes) / int64(s.recentTruesize))
 }
 
-// charge estimates a frame's truesize: a power of two that holds it, headroom
-// and skb_shared_info, and then the sk_buff.
-func charge(length int) int {
+// truesize estimates the memory that the kernel charges for a frame: a power of
+// two that holds it, headroom and skb_shared_info, and then the sk_buff.
+func truesize(length int) int {
 	const around, skBuff = 16 + 320, 256
 	if length > 4096-around {
 		return length + 1024 // the rest goes in pages

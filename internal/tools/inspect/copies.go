@@ -8,7 +8,7 @@ import (
 )
 
 const (
-	maxRuns = 64
+	maxRuns = 64 // ranges remembered in one set
 	// generation is how many of the latest streams and partial samples are
 	// remembered at least. Twice as many are at most.
 	generation = 1 << 13

@@ -23,18 +23,18 @@ var (
 
 // A file reads pcap or pcapng, plain or gzipped.
 type file struct {
-	in     rationed
+	in     limitedReader
 	pcap   *pcapgo.Reader
 	pcapng *pcapgo.NgReader
 }
 
-// rationed fails once more than left bytes have been read.
-type rationed struct {
+// limitedReader fails once more than left bytes have been read.
+type limitedReader struct {
 	io.Reader
 	left int
 }
 
-func (r *rationed) Read(b []byte) (int, error) {
+func (r *limitedReader) Read(b []byte) (int, error) {
 	if r.left <= 0 {
 		return 0, errHugeRecord
 	}
@@ -62,7 +62,7 @@ func openFile(r io.Reader) (*file, error) {
 	case err != nil:
 		return nil, err
 	}
-	f := &file{in: rationed{in, maxRecord}}
+	f := &file{in: limitedReader{in, maxRecord}}
 	switch binary.BigEndian.Uint32(magic) {
 	case 0x0a0d0d0a:
 		f.pcapng, err = pcapgo.NewNgReader(&f.in, pcapgo.NgReaderOptions{WantMixedLinkType: true})

@@ -11,8 +11,8 @@ import (
 // Older files mark raw IP with their system's own number for it.
 const linkRawLinux, linkRawOpenBSD = 12, 14
 
-// A vantage is the place where a frame was recorded.
-type vantage struct {
+// A capturePoint is the place where a frame was recorded.
+type capturePoint struct {
 	device   int    // of the file
 	index    uint32 // of the kernel, in a capture of "any"
 	outgoing bool
@@ -20,7 +20,7 @@ type vantage struct {
 
 // unwrap returns the IP packet in a frame, which is nil if it holds none, and
 // whether the link type is known.
-func unwrap(r *record) (ip []byte, at vantage, known bool) {
+func unwrap(r *record) (ip []byte, at capturePoint, known bool) {
 	at.device = r.InterfaceIndex
 	switch r.link {
 	case layers.LinkTypeRaw, layers.LinkTypeIPv4, layers.LinkTypeIPv6, linkRawLinux, linkRawOpenBSD:
@@ -86,18 +86,18 @@ const (
 	pathLife = time.Second
 )
 
-// paths follows the packets between two addresses at one vantage only. In a
+// paths follows the packets between two addresses at one capture point only. In a
 // capture of several interfaces a bridged or forwarded packet shows at each,
 // and would pass for a retransmission.
-type paths map[[2]netip.Addr]watch
+type paths map[[2]netip.Addr]pathSeen
 
-type watch struct {
-	vantage
+type pathSeen struct {
+	capturePoint
 	seen time.Duration
 }
 
 // repeats reports whether packets like this one are being counted elsewhere.
-func (p paths) repeats(now time.Duration, ip []byte, at vantage) bool {
+func (p paths) repeats(now time.Duration, ip []byte, at capturePoint) bool {
 	var ends [2]netip.Addr
 	switch {
 	case len(ip) >= 20 && ip[0]>>4 == 4:
@@ -107,12 +107,12 @@ func (p paths) repeats(now time.Duration, ip []byte, at vantage) bool {
 	default:
 		return false
 	}
-	if w, ok := p[ends]; ok && w.vantage != at && now-w.seen < pathLife {
+	if w, ok := p[ends]; ok && w.capturePoint != at && now-w.seen < pathLife {
 		return true
 	}
 	if len(p) >= maxPaths {
 		clear(p)
 	}
-	p[ends] = watch{at, now}
+	p[ends] = pathSeen{at, now}
 	return false
 }

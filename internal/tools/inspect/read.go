@@ -14,7 +14,7 @@ import (
 )
 
 const (
-	maxTrains = 256
+	maxIPReassemblies = 256
 	// The reassembler is made for a sender, where fragments come together.
 	// Beyond a slow link they are far apart, so its clock is slowed down.
 	reassemblySlowdown = 10
@@ -39,7 +39,7 @@ type analysis struct {
 }
 
 func newAnalysis() *analysis {
-	a := &analysis{paths: paths{}, assembler: fragment.NewReassembler(maxTrains), endpoints: map[rtps.GUID]*endpoint{}}
+	a := &analysis{paths: paths{}, assembler: fragment.NewReassembler(maxIPReassemblies), endpoints: map[rtps.GUID]*endpoint{}}
 	a.table = discovery.NewWatchedTable(a.name)
 	return a
 }

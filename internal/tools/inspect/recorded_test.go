@@ -137,7 +137,7 @@ func TestAgreesWithTsharkOnPublicCaptures(t *testing.T) {
 func udpPayloads(t *testing.T, path string) (payloads [][]byte) {
 	t.Helper()
 	f, err := openFile(bytes.NewReader(load(t, path)))
-	assembler := fragment.NewReassembler(maxTrains)
+	assembler := fragment.NewReassembler(maxIPReassemblies)
 	for err == nil {
 		var r record
 		if r, err = f.next(); err == nil {

@@ -1,5 +1,6 @@
 package top
 
+// trendLength is how many reports the widest sparkline shows.
 const trendLength = 60
 
 // A trend is what successive reports tell about one row.
