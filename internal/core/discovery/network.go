@@ -6,6 +6,8 @@ import (
 	"net/netip"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/shaperd/shaperd/internal/ports/sockopt"
 )
 
 // A network is the host as one round sees it.
@@ -59,9 +61,7 @@ func openNetwork(interfaces []string) (network, error) {
 		return nil, fmt.Errorf("bind a UDP port from %d to %d: %w", firstAskPort, lastAskPort, err)
 	}
 	// A smaller buffer only means more requests.
-	if unix.SetsockoptInt(n.fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, receiveBuffer) != nil {
-		_ = unix.SetsockoptInt(n.fd, unix.SOL_SOCKET, unix.SO_RCVBUF, receiveBuffer)
-	}
+	sockopt.GrowReceiveBuffer(n.fd, receiveBuffer)
 	return n, nil
 }
 

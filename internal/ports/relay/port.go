@@ -16,6 +16,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/shaperd/shaperd/internal/ports/packet"
+	"github.com/shaperd/shaperd/internal/ports/sockopt"
 	"github.com/shaperd/shaperd/internal/ports/waiter"
 )
 
@@ -147,7 +148,10 @@ func (p *Port) PathMTU(addr netip.Addr) int {
 			scope = o.scope
 		}
 	}
-	return pathMTU(addr.Unmap(), scope)
+	if mtu, ok := sockopt.PathMTU(addr, scope, 0); ok {
+		return min(mtu, maxIP)
+	}
+	return fallbackMTU
 }
 
 // Ledger returns nil: readers answer the writer, not the relay.

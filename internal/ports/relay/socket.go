@@ -11,6 +11,8 @@ import (
 	"unsafe"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/shaperd/shaperd/internal/ports/sockopt"
 )
 
 const (
@@ -86,9 +88,7 @@ func listen(addr netip.AddrPort) (int, netip.AddrPort, error) {
 		return -1, addr, err
 	}
 	// A large sample arrives as one burst.
-	if unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, bufferBytes) != nil {
-		_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUF, bufferBytes)
-	}
+	sockopt.GrowReceiveBuffer(fd, bufferBytes)
 	return fd, netip.AddrPortFrom(addr.Addr(), port), nil
 }
 
@@ -107,27 +107,6 @@ func socketDrops(fd int) (uint32, error) {
 		return 0, errno
 	}
 	return info[unix.SK_MEMINFO_DROPS], nil
-}
-
-// pathMTU connects a socket, which sends nothing, and reads its route's MTU.
-func pathMTU(addr netip.Addr, scope uint32) int {
-	fd, err := udpSocket(addr)
-	if err != nil {
-		return fallbackMTU
-	}
-	defer unix.Close(fd)
-	level, option := unix.IPPROTO_IPV6, unix.IPV6_MTU
-	if addr.Is4() {
-		level, option = unix.IPPROTO_IP, unix.IP_MTU
-	}
-	if unix.Connect(fd, sockaddr(netip.AddrPortFrom(addr, 9), scope)) != nil {
-		return fallbackMTU
-	}
-	mtu, err := unix.GetsockoptInt(fd, level, option)
-	if err != nil {
-		return fallbackMTU
-	}
-	return min(mtu, maxIP)
 }
 
 // A rawAddr is a sockaddr_in or a sockaddr_in6.

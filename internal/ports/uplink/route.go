@@ -6,9 +6,9 @@ import (
 	"net/netip"
 
 	"github.com/vishvananda/netlink"
-	"golang.org/x/sys/unix"
 
 	"github.com/shaperd/shaperd/internal/ports/packet"
+	"github.com/shaperd/shaperd/internal/ports/sockopt"
 )
 
 // neighbours lists the addresses of the interfaces that are up, but for one.
@@ -35,27 +35,11 @@ func neighbours(nl *netlink.Handle, except int) ([]netip.Prefix, error) {
 // Link implements packet.Port.
 func (p *Port) Link() packet.Link { return p.state.Load().Link }
 
-// PathMTU implements packet.Port. A connected socket, which sends nothing, knows
-// the route's MTU and what routers have reported since.
+// PathMTU implements packet.Port.
 func (p *Port) PathMTU(addr netip.Addr) int {
 	state := p.state.Load()
-	family, level, option := unix.AF_INET6, unix.IPPROTO_IPV6, unix.IPV6_MTU
-	var to unix.Sockaddr = &unix.SockaddrInet6{Addr: addr.As16()}
-	if addr.Unmap().Is4() {
-		family, level, option = unix.AF_INET, unix.IPPROTO_IP, unix.IP_MTU
-		to = &unix.SockaddrInet4{Addr: addr.As4()}
+	if mtu, ok := sockopt.PathMTU(addr, 0, state.index); ok {
+		return min(mtu, state.MTU)
 	}
-	fd, err := unix.Socket(family, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
-	if err != nil {
-		return state.MTU
-	}
-	defer unix.Close(fd)
-	if unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_BINDTOIFINDEX, state.index) != nil || unix.Connect(fd, to) != nil {
-		return state.MTU
-	}
-	mtu, err := unix.GetsockoptInt(fd, level, option)
-	if err != nil {
-		return state.MTU
-	}
-	return min(mtu, state.MTU)
+	return state.MTU
 }

@@ -5,6 +5,8 @@ import (
 	"unsafe"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/shaperd/shaperd/internal/ports/sockopt"
 )
 
 // sendBuffer is room for some 3,500 packets, since the kernel doubles it, so
@@ -22,9 +24,7 @@ func openPacketSocket(kind int) (s packetSocket, cookie uint64, err error) {
 	if s.fd, err = unix.Socket(unix.AF_PACKET, kind|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, 0); err != nil {
 		return s, 0, fmt.Errorf("open a packet socket: %w", err)
 	}
-	if unix.SetsockoptInt(s.fd, unix.SOL_SOCKET, unix.SO_SNDBUFFORCE, sendBuffer) != nil {
-		_ = unix.SetsockoptInt(s.fd, unix.SOL_SOCKET, unix.SO_SNDBUF, sendBuffer)
-	}
+	sockopt.GrowSendBuffer(s.fd, sendBuffer)
 	if cookie, err = unix.GetsockoptUint64(s.fd, unix.SOL_SOCKET, unix.SO_COOKIE); err != nil {
 		_ = unix.Close(s.fd)
 		return s, 0, fmt.Errorf("read a packet socket's cookie: %w", err)
