@@ -19,6 +19,7 @@ type Estimator struct {
 	total    mark // the counters as they now stand
 	marks    ring[mark]
 	probes   prober
+	noise    tally
 	signal   Signal
 	trips    trips
 	sounding sounding
@@ -117,8 +118,13 @@ func (e *Estimator) Echo(sent, received time.Duration) {
 	if received < sent {
 		return
 	}
+	open, answering := e.probes.open, e.signal == ProbeSignal
 	if m, ok := e.probes.answer(sent); ok {
 		e.observe(ProbeSignal, trip{m, received})
+		lost, queued := open-1-e.probes.open, e.trips.back(0).rtt()-e.trips.base > 4*e.target()
+		if answering && lost <= outageRun && !queued {
+			e.noise.add(received, lost)
+		}
 	}
 }
 

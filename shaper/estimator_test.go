@@ -354,3 +354,17 @@ func TestEstimatorBesideTCPThatSurges(t *testing.T) {
 		t.Errorf("shares are %.2f for us and %.2f for TCP", used, tcp)
 	}
 }
+
+func TestEstimatorCountsRandomLoss(t *testing.T) {
+	for _, loss := range []float64{0, 0.01, 0.05} {
+		l := newSimLink(20 * simMbit)
+		s := l.camera(30)
+		for _, l.loss = range []float64{loss, 1, loss} { // with an outage
+			l.run(time.Second + time.Duration(1-l.loss+loss)*15*time.Second)
+		}
+		want := 1 - (1-loss)*(1-loss)
+		if sent, lost := s.Loss(); sent < 1000 || lost < 0.7*want*sent || lost > 1.3*want*sent {
+			t.Errorf("%.0f of %.0f probes lost, want %.3f of them", lost, sent, want)
+		}
+	}
+}

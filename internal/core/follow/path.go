@@ -151,6 +151,18 @@ func (p *Path) WantsRoundTrips() bool {
 // Rate returns the pace in bit/s, or 0 for no limit.
 func (p *Path) Rate() int64 { return p.rate }
 
+// Loss returns decayed counts of the probes sent on the path and of those lost
+// at random on their round trip. A group has those of the host that paces it.
+func (p *Path) Loss() (sent, lost float64) {
+	if p.leader != nil {
+		p = p.leader
+	}
+	if p.estimator == nil {
+		return 0, 0
+	}
+	return p.estimator.Loss()
+}
+
 // Status describes the estimate.
 func (p *Path) Status() status.Rate {
 	s := status.Rate{BitsPerSecond: float64(p.rate), Source: sourceNone}
