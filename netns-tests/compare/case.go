@@ -31,6 +31,7 @@ type link struct {
 	load float64 // what is offered, as a share of rate
 	loss float64
 	rate int64
+	weather
 }
 
 func (l link) overloaded() bool { return l.load > 1 }
@@ -100,6 +101,9 @@ func (c testCase) marks() (marks string) {
 	if c.link.loss > 0 {
 		marks += " [lossy]"
 	}
+	if c.link.onRadio() {
+		marks += " [radio]"
+	}
 	if !c.rateGiven {
 		marks += " [no rate]"
 	}
@@ -135,6 +139,7 @@ func (c testCase) String() string {
 	}
 	words = []string{c.link.name, fmt.Sprintf("%.3g Mbit/s", float64(c.link.rate)/1e6), fmt.Sprintf("%.0f%% offered", 100*c.link.load)}
 	say(c.link.loss > 0, "%g%% loss", 100*c.link.loss)
+	say(c.link.onRadio(), "%s", c.link.describe())
 	say(c.rateGiven, "rate given")
 	say(!c.rateGiven, "no rate given")
 	say(c.needsWholeSamples(), "cut: false")

@@ -62,6 +62,7 @@ func draw(seed uint64) testCase {
 	c.drawReader("local reader", true, absent, absent, absent, absent, stays, stays, joins, leaves)
 	c.drawLoad()
 	c.drawLiveliness()
+	c.drawWeather()
 	return c
 }
 

@@ -61,6 +61,7 @@ type node struct {
 
 func (c testCase) play(how setup) (r run) {
 	r.err = lab.Scenario(func(n *lab.Network) {
+		harm := c.prepareLink(n)
 		var shaperd *lab.Daemon
 		if how.shaped {
 			shaperd = n.Robot.ShaperdConfig(c.config(how))
@@ -70,6 +71,7 @@ func (c testCase) play(how setup) (r run) {
 		}
 		s := &stage{testCase: c, net: n}
 		s.connect()
+		harm() // last, so that discovery is not what is compared
 		s.write()
 		s.drain()
 		var crossed lab.Samples
@@ -109,8 +111,7 @@ func (c testCase) asService(reply lab.Topic) lab.Service {
 	return lab.Service{Request: request, Reply: reply}
 }
 
-// connect starts all but the readers that join. It limits the link last, so
-// that their discovery is not what is compared.
+// connect starts all but the readers that join.
 func (s *stage) connect() {
 	if s.service {
 		s.writer = s.net.Robot.Server(s.stack, s.asService(s.topic))
@@ -130,7 +131,6 @@ func (s *stage) connect() {
 		}
 	}
 	lab.Connect(s.writer, present...)
-	s.net.Base.SetLink(s.link.inLab())
 }
 
 func (s *stage) launch(n *node) {

@@ -6,7 +6,8 @@ import (
 	"time"
 )
 
-// Link is the radio between the bridge and one host. The zero value is perfect.
+// Link is what the kernel does to frames between the bridge and one host; for
+// delay and traces there is Radio. The zero value is perfect.
 // Shares run from 0 to 1. ARP and neighbour discovery are never harmed, as
 // their one-second retries would only add noise.
 type Link struct {

@@ -181,9 +181,3 @@ func findsNeighbour(frame []byte) bool {
 	}
 	return false
 }
-
-func readClock(id int32) time.Duration {
-	var now unix.Timespec
-	_ = unix.ClockGettime(id, &now) // the clocks that the lab reads always exist
-	return time.Duration(now.Nano())
-}

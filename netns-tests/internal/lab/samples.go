@@ -11,9 +11,11 @@ import (
 )
 
 // Now reads the clock of Sample.At and Write.At, which all hosts share.
-func Now() time.Duration {
+func Now() time.Duration { return readClock(unix.CLOCK_MONOTONIC) }
+
+func readClock(id int32) time.Duration {
 	var now unix.Timespec
-	_ = unix.ClockGettime(unix.CLOCK_MONOTONIC, &now) // this clock always exists
+	_ = unix.ClockGettime(id, &now) // the clocks that the lab reads always exist
 	return time.Duration(now.Nano())
 }
 
