@@ -46,6 +46,7 @@ type member struct {
 	at     time.Duration // of its last sample
 	leader *flow         // whom it last followed; nil if it led
 	lag    time.Duration // behind the leader, smoothed
+	period time.Duration // the longest recent gap between its samples
 }
 
 func (t *Table) thinInCohort(now time.Duration, k Key, group string, f *flow, l limits) Verdict {
@@ -64,7 +65,7 @@ func (t *Table) thinInCohort(now time.Duration, k Key, group string, f *flow, l 
 	if m.tick != 0 {
 		gap = now - m.at
 	}
-	m.at = now
+	m.at, m.period = now, max(gap, m.period-m.period/8)
 	for i := range c.leads {
 		if d := &c.leads[i]; d.by != f && d.limits == l && m.follows(now, gap, d) {
 			f.thinning = d.after
@@ -84,10 +85,12 @@ func (m *member) follows(now, gap time.Duration, d *lead) bool {
 	lag, period := now-d.at, max(gap, d.gap)
 	average := lag
 	switch {
-	case d.tick <= m.tick || lag >= period:
+	case d.tick <= m.tick:
 		return false
 	case m.leader == d.by:
-		// One write that the publisher's scheduler delayed does not part them.
+		// A write that the publisher's scheduler delays does not part them, nor
+		// does the rush with which it then catches up.
+		period = max(period, m.period)
 		average = m.lag + (lag-m.lag)/4
 	case gap != 0 && d.gap != 0 && (gap-d.gap).Abs() > period/8:
 		return false

@@ -24,11 +24,20 @@ func TestTopicsWrittenTogetherKeepTheSameInstants(t *testing.T) {
 		var images, infos []int
 		for tick := range 300 {
 			now := time.Hour + time.Duration(tick)*period + time.Duration(random.Int64N(int64(period/20)))
+			stalled := tick > 20 && tick%40 < 4 // and then writes four ticks at once
+			if stalled {
+				now = time.Hour + time.Duration(tick/40*40+3)*period + time.Duration(tick%40)*time.Microsecond
+			}
 			if table.AdmitWith(now, image, rule, "rule") == Pass && tick >= late {
 				images = append(images, tick)
 			}
-			if now += time.Duration(random.Int64N(int64(period / 10))); tick > 20 && tick%17 == 0 {
-				now += period * 2 / 3 // the publisher was preempted
+			switch {
+			case stalled:
+				now += time.Microsecond / 2
+			case tick > 20 && tick%17 == 0:
+				now += period * 2 / 3 // the publisher was preempted between the two
+			default:
+				now += time.Duration(random.Int64N(int64(period / 10)))
 			}
 			if tick >= late && table.AdmitWith(now, info, rule, "rule") == Pass {
 				infos = append(infos, tick)
