@@ -21,9 +21,9 @@ type Writer struct {
 	// OneLocator says that it sends a sample to one of a reader's addresses, so
 	// no copy reaches that reader by another interface.
 	OneLocator bool
-	// FewHeartbeats says that it sends no more heartbeats than are needed, but
-	// repeats them soon. Its counts are too scarce to spend on a likely success.
-	FewHeartbeats bool
+	// IgnoresStaleNacks says that it may answer a NACK for a sample that it has
+	// given up with silence, not a GAP. It resends the others in order.
+	IgnoresStaleNacks bool
 	// History is what it has if its announcement states none.
 	History rtps.History
 	// UnackedBytes, unless 0, is how much a KEEP_ALL writer leaves unacknowledged
@@ -72,7 +72,6 @@ var table = map[rtps.Vendor]*Dialect{
 		Writer: Writer{
 			RepairFragment: 1344,          // General/FragmentSize
 			OneLocator:     true,          // it computes the cheapest set of locators that covers its readers
-			FewHeartbeats:  true,          // one for each round of repair, and one every 100 ms while data is unacknowledged
 			History:        rtps.KeepLast, // it announces every QoS that is not the default
 			UnackedBytes:   30_000,        // Internal/Watermarks/WhcHighInit
 		},
@@ -88,10 +87,10 @@ var table = map[rtps.Vendor]*Dialect{
 	},
 	rtps.VendorFastDDS: {
 		Writer: Writer{
-			RepairFragment: 0,                    // it repairs DATA as DATA
-			OneLocator:     false,                // it sends to every locator of a peer
-			FewHeartbeats:  false,                // it attaches one to most datagrams, and otherwise waits 3 s
-			History:        rtps.HistoryUnstated, // before 3.0 it announces none
+			RepairFragment:    0,                    // it repairs DATA as DATA
+			OneLocator:        false,                // it sends to every locator of a peer
+			IgnoresStaleNacks: true,                 // it counts such a sample as acknowledged, if it was the next in line
+			History:           rtps.HistoryUnstated, // before 3.0 it announces none
 		},
 		Reader: Reader{
 			ReassemblesByByte:   false,      // it trusts the size of the first fragment to arrive: another corrupts the sample
