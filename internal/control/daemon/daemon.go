@@ -14,6 +14,7 @@ import (
 
 	"github.com/shaperd/shaperd/internal/control/config"
 	"github.com/shaperd/shaperd/internal/control/pollapi"
+	"github.com/shaperd/shaperd/internal/core/admission"
 	"github.com/shaperd/shaperd/internal/core/discovery"
 	"github.com/shaperd/shaperd/internal/core/pipeline"
 	"github.com/shaperd/shaperd/internal/ports/packet"
@@ -63,7 +64,7 @@ func New(o Options) (*Daemon, error) {
 	})
 	d.pollAPI = pollapi.New(pollapi.Options{
 		Table: d.polls, Directory: d.directory, Now: packet.Now, Settle: d.Ping,
-		Rule: func(topic string) poll.Rule { return pipeline.PollRule(d.Config().Topic(topic)) },
+		Rule: func(topic string) poll.Rule { return admission.PollRule(new(d.Config().Topic(topic))) },
 	})
 	if err := d.apply(context.Background(), o.Config); err != nil {
 		return nil, err
@@ -153,13 +154,13 @@ func (d *Daemon) interfaces() (names []string) {
 func (d *Daemon) expire(ctx context.Context) {
 	now := packet.Now()
 	d.directory.Expire(now)
-	sentTo := map[pipeline.Subscription]bool{}
+	sentTo := map[admission.Subscription]bool{}
 	filtering := len(d.Config().Topics) > 0 || d.polls.Any() // else an idle pipeline may sleep on
 	if filtering && d.each(ctx, func(p *port) { p.pipeline.Subscriptions(sentTo) }) != nil {
 		return
 	}
 	d.polls.Expire(now, func(topic string, addr netip.Addr) bool {
-		return sentTo[pipeline.Subscription{Topic: topic, Addr: addr}] || d.directory.Subscribed(topic, addr)
+		return sentTo[admission.Subscription{Topic: topic, Addr: addr}] || d.directory.Subscribed(topic, addr)
 	}, func(publisher rtps.GUID) bool {
 		_, ok := d.directory.Writer(publisher)
 		return ok

@@ -5,12 +5,13 @@ import (
 	"testing"
 	"time"
 
+	"github.com/shaperd/shaperd/internal/core/roster"
 	"github.com/shaperd/shaperd/poll"
 	"github.com/shaperd/shaperd/rtps"
 )
 
 func (r *rig) poll(op poll.Op, subscriber netip.AddrPort, count int64) {
-	if err := r.Polls.Apply(r.now, poll.Request{Op: op, Topic: "rt/a", Subscriber: subscriber.Addr(), Count: count}); err != nil {
+	if err := r.options.Polls.Apply(r.now, poll.Request{Op: op, Topic: "rt/a", Subscriber: subscriber.Addr(), Count: count}); err != nil {
 		r.Fatal(err)
 	}
 }
@@ -110,7 +111,7 @@ func TestDataWaitsForItsWritersName(t *testing.T) {
 	out := r.run(time.Second)
 	r.expect("polled", out.samples(polled))
 	r.expect("not polled", out.samples(free), 1)
-	r.expect("never named", r.run(nameWait).samples(nameless), 1)
+	r.expect("never named", r.run(roster.NameWait).samples(nameless), 1)
 }
 
 func TestAPollHoldsForAllOfAReadersAddresses(t *testing.T) {
@@ -165,7 +166,7 @@ func TestARefundOpensTheGate(t *testing.T) {
 	r.poll(poll.Set, base, 1)
 	w.writePart(1, 300_000, 1, 2)
 	r.run(3 * time.Second)
-	_, left := r.Polls.State(poll.Key{Topic: "rt/a", Subscriber: base.Addr(), Publisher: w.guid}, poll.Rule{Polled: true})
+	_, left := r.options.Polls.State(poll.Key{Topic: "rt/a", Subscriber: base.Addr(), Publisher: w.guid}, poll.Rule{Polled: true})
 	if from, shut := r.shut[base.Addr()]; shut {
 		t.Fatalf("counter %d, gate shut from %d", left, from)
 	}

@@ -8,6 +8,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/shaperd/shaperd/internal/core/roster"
 	"github.com/shaperd/shaperd/poll"
 	"github.com/shaperd/shaperd/rtps"
 )
@@ -61,7 +62,7 @@ func TestAnyOrderOfEventsKeepsBytesAndAccountsRight(t *testing.T) {
 				pick(random,
 					func() { r.reload(randomConfig(random)) }, func() { r.Trigger("on_demand") }, func() { r.lapsed = true },
 					func() { r.poll(pick(random, poll.Set, poll.Add, poll.Restore), reader, random.Int64N(3)) }, func() { r.Report() },
-					func() { r.run(pick(random, time.Second, 2*idleTime)) },
+					func() { r.run(pick(random, time.Second, 2*roster.IdleTime)) },
 				)()
 			default:
 				for _, d := range r.run(time.Duration(random.IntN(30)) * time.Millisecond).data() {
@@ -72,9 +73,7 @@ func TestAnyOrderOfEventsKeepsBytesAndAccountsRight(t *testing.T) {
 			}
 		}
 		r.reload(fast)
-		r.run(outageTime + 2*idleTime)
-		if left := len(r.writers) + len(r.streams) + len(r.cuts) + len(r.shut); left != 0 || r.used() != 0 || r.active != 0 || r.recorded != 0 {
-			t.Fatalf("seed %d: %d entries, %d bytes and %d items are left", seed, left, r.used(), r.active)
-		}
+		r.run(roster.OutageTime + 2*roster.IdleTime)
+		r.expectForgotten(fmt.Sprint("seed ", seed))
 	}
 }

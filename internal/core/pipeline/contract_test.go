@@ -11,31 +11,26 @@ import (
 	"github.com/shaperd/shaperd/rtps"
 )
 
-// qos changes what discovery says of the writer.
+// with changes what discovery says of the writer.
 func (w *source) with(change func(*discovery.Endpoint)) *source {
-	e := w.known[w.guid]
+	e, _ := w.directory.Writer(w.guid)
 	change(&e)
-	w.known[w.guid] = e
-	w.version++
+	w.guid = e.GUID
+	w.directory.AddWriter(e)
 	return w
 }
 
 func (w *source) durable() *source { return w.with(func(e *discovery.Endpoint) { e.Durable = true }) }
 
 func (w *source) keyed() *source {
-	e := w.known[w.guid]
-	w.guid.Entity = w.guid.Entity&^0xff | 2
-	e.GUID = w.guid
-	w.known[w.guid] = e
-	return w
+	return w.with(func(e *discovery.Endpoint) { e.GUID.Entity = e.GUID.Entity&^0xff | 2 })
 }
 
-// vendorsReader makes discovery know one reader at base, of the given vendor.
+// vendorsReader makes discovery know a reader at base, of the given vendor.
 func (r *rig) vendorsReader(v rtps.Vendor, reliable bool) rtps.GUID {
-	guid := rtps.GUID{Prefix: rtps.Prefix{byte(v >> 8), byte(v), byte(r.version)}, Entity: 0x104}
-	e := discovery.Endpoint{GUID: guid, Reliable: reliable, Addr: base.Addr(), Unicast: []netip.AddrPort{base}}
-	r.known[guid], r.matching = e, []discovery.Endpoint{e}
-	r.version++
+	r.entities += 0x100
+	guid := rtps.GUID{Prefix: rtps.Prefix{byte(v >> 8), byte(v), byte(r.entities >> 8)}, Entity: 0x104}
+	r.directory.AddReader(discovery.Endpoint{GUID: guid, Reliable: reliable, Addr: base.Addr(), Unicast: []netip.AddrPort{base}})
 	return guid
 }
 
@@ -120,6 +115,22 @@ func TestUnderOverloadKeepLastIsFreshAndTheRestIsWhole(t *testing.T) {
 }
 
 func TestTheWriterSaysWhichHiddenInstancesAreStale(t *testing.T) {
+	t.Run("by a GAP", func(t *testing.T) {
+		askTheWriter(t, func(w *source) {
+			gap := rtps.Gap{Writer: w.guid.Entity, Start: 2, Also: setOf(5)}
+			w.offer(base, gap.Append(w.message()))
+		})
+	})
+	t.Run("by resending the others", func(t *testing.T) {
+		askTheWriter(t, func(w *source) {
+			for _, seq := range []int64{1, 5, 6, 1, 5} {
+				w.write(seq, 100)
+			}
+		})
+	})
+}
+
+func askTheWriter(t *testing.T, answer func(*source)) {
 	r := newRig(t, fast+"topics: [{match: /a, controller: on_demand, keep_latest: 1}]")
 	r.subscriber(base, true)
 	w := r.source("rt/a", true).keyed()
@@ -133,8 +144,7 @@ func TestTheWriterSaysWhichHiddenInstancesAreStale(t *testing.T) {
 		t.Fatalf("the reader was not made to ask: %+v", beats)
 	}
 	w.ack(base, 1, span(1, 6)...)
-	gap := rtps.Gap{Writer: w.guid.Entity, Start: 2, Also: setOf(5)}
-	r.offer(base, gap.Append(w.message()))
+	answer(w)
 	r.run(time.Second)
 	r.Trigger("on_demand")
 	r.expect("samples", r.run(time.Second).samples(w), 1, 5, 6)
@@ -148,8 +158,7 @@ func TestTheQueueGoesWithItsLastReader(t *testing.T) {
 		w.write(seq, 300_000)
 	}
 	r.run(200 * time.Millisecond)
-	r.matching = nil
-	r.version++
+	r.directory.Remove(readerAt(base))
 	if out := r.run(5 * time.Second); len(out.data()) > 0 || r.Report().Link.Drops.Unmatched != 19 {
 		t.Errorf("%d packets followed, and the drops are %+v", len(out), r.Report().Link.Drops)
 	}
@@ -213,7 +222,7 @@ func TestMaxHzEndsOnTheLastValueAndOtherwiseSendsFreshOnes(t *testing.T) {
 
 func TestASkipDoesNotHoldForALaterReader(t *testing.T) {
 	r := newRig(t, fast+"topics: [{match: /a, every_nth: 2}]")
-	r.vendorsReader(rtps.VendorFastDDS, true)
+	first := r.vendorsReader(rtps.VendorFastDDS, true)
 	w := r.source("rt/a", true).durable()
 	for seq := int64(1); seq <= 3; seq++ {
 		w.write(seq, 100)
@@ -222,6 +231,7 @@ func TestASkipDoesNotHoldForALaterReader(t *testing.T) {
 	r.reload(fast)
 	w.write(2, 100)
 	r.expect("a resend to it", r.run(time.Second).samples(w))
+	r.directory.Remove(first)
 	r.vendorsReader(rtps.VendorFastDDS, true)
 	for seq := int64(1); seq <= 3; seq++ {
 		w.write(seq, 100)
@@ -274,6 +284,46 @@ func TestAnUncutTopicLeavesAsItCame(t *testing.T) {
 			if r.expect("samples", out.samples(w), seq); len(out) != len(w.datagrams(seq, size, 1, size)) {
 				t.Errorf("%d bytes left in %d datagrams", size, len(out))
 			}
+		}
+	}
+}
+
+func TestGapsGetPastAnUncutTopicUnderOverload(t *testing.T) {
+	r := newRig(t, slow+"topics: [{match: /a, cut: false}]")
+	r.subscriber(base, true)
+	w := r.source("rt/a", true).cyclone()
+	var out traffic
+	for seq := int64(1); seq <= 400; seq++ {
+		w.write(seq, 60_000)
+		w.beat(max(seq-9, 1), seq)
+		if out = append(out, r.run(12*time.Millisecond)...); seq%10 != 0 {
+			continue
+		}
+		if seq > 200 && (len(out.gapped()) == 0 || len(out.beats()) == 0) {
+			t.Fatalf("up to sample %d: GAPs for %v, and %d heartbeats", seq, out.gapped(), len(out.beats()))
+		}
+		out = nil
+	}
+}
+
+func TestATurnToMulticastKeepsTheOrderAndLeavesNoStaleQueue(t *testing.T) {
+	for size, whole := range map[int]bool{20_000: true, 200_000: false} {
+		r := newRig(t, slow)
+		r.subscriber(base, false)
+		w := r.source("rt/a", false).cyclone()
+		var out traffic
+		for seq := int64(1); seq <= 130; seq++ {
+			if w.write(seq, size); seq == 60 {
+				r.subscriber(laptop, false)
+				w.to = group
+			}
+			if seq >= 60 {
+				out = append(out, r.run(25*time.Millisecond)...)
+			}
+		}
+		got := append(out, r.run(300*time.Millisecond)...).samples(w)
+		if !slices.IsSorted(got) || got[len(got)-1] != 130 || whole && len(got) != 130 {
+			t.Errorf("%d bytes: %v", size, got)
 		}
 	}
 }

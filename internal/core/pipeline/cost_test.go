@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/shaperd/shaperd/fragment"
+	"github.com/shaperd/shaperd/internal/core/store"
 	"github.com/shaperd/shaperd/internal/ports/packet"
 	"github.com/shaperd/shaperd/rtps"
 )
@@ -60,7 +61,7 @@ func TestSteadyTrafficAllocatesNothing(t *testing.T) {
 			r.run(20 * time.Millisecond)
 		}
 	}
-	for range 2 * spentTime / time.Second {
+	for range 2 * store.StragglerTime / time.Second {
 		second()
 	}
 	before := r.packets

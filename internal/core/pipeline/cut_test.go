@@ -6,6 +6,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/shaperd/shaperd/internal/core/backlog"
 	"github.com/shaperd/shaperd/rtps"
 )
 
@@ -40,8 +41,8 @@ func TestSamplesAreCutToTheSmallestLimit(t *testing.T) {
 					t.Fatalf("Cyclone's fragments are cut to %d", d.FragmentSize)
 				}
 			}
-			if out.largest() > c.limit || r.used() != 0 {
-				t.Errorf("a message of %d bytes left, and %d are still in use", out.largest(), r.used())
+			if out.largest() > c.limit || r.store.Used() != 0 {
+				t.Errorf("a message of %d bytes left, and %d are still in use", out.largest(), r.store.Used())
 			}
 		})
 	}
@@ -74,8 +75,8 @@ func TestWhatCannotBeCutLeavesWholeAndPays(t *testing.T) {
 		r.Trigger("c")
 		r.expect("a trigger", r.run(time.Second).samples(w), want...)
 	}
-	if r.meter.Uncut != 1 {
-		t.Errorf("%d counted as uncut", r.meter.Uncut)
+	if r.Report().Link.Uncut != 1 {
+		t.Errorf("%d counted as uncut", r.Report().Link.Uncut)
 	}
 }
 
@@ -90,8 +91,8 @@ func TestOpaqueDatagramsLeaveUnchanged(t *testing.T) {
 		sealed.Append(w.message()),
 	} {
 		r.offer(base, want)
-		if out := r.run(time.Second); len(out) != 1 || !bytes.Equal(out[0].Payload, want) || r.opaqueCount != uint64(i+1) {
-			t.Errorf("datagram %d: %d left, %d counted", i, len(out), r.opaqueCount)
+		if out := r.run(time.Second); len(out) != 1 || !bytes.Equal(out[0].Payload, want) || r.Report().Link.Opaque != uint64(i+1) {
+			t.Errorf("datagram %d: %d left, %d counted", i, len(out), r.Report().Link.Opaque)
 		}
 	}
 }
@@ -169,12 +170,12 @@ func TestWhatWaitedThroughALapseIsNotRecut(t *testing.T) {
 func TestAClaimedSizeReservesNothing(t *testing.T) {
 	r := newRig(t, fast)
 	w := r.source("rt/a", true)
-	for seq, size := range []uint32{maxSampleSize, maxSampleSize + 1} {
+	for seq, size := range []uint32{backlog.MaxSampleSize, backlog.MaxSampleSize + 1} {
 		d := rtps.Data{Writer: w.guid.Entity, Seq: int64(seq + 1), Payload: content(1, 1000), FragmentSize: 1000, FirstFragment: 200_000, Fragments: 1, SampleSize: size}
 		r.offer(base, d.Append(w.message()))
 	}
-	if r.run(time.Millisecond); r.used() > 4096 || r.meter.Drops.Limit != 1 {
-		t.Errorf("%d bytes in use, %d refused", r.used(), r.meter.Drops.Limit)
+	if r.run(time.Millisecond); r.store.Used() > 4096 || r.Report().Link.Drops.Limit != 1 {
+		t.Errorf("%d bytes in use, %d refused", r.store.Used(), r.Report().Link.Drops.Limit)
 	}
 }
 
@@ -203,13 +204,13 @@ func TestACycloneReaderWithoutTheFirstFragmentCanBeRecutFor(t *testing.T) {
 	}
 }
 
-func TestAWriterCannotPoseAsAStandIn(t *testing.T) {
+func TestAWriterWithAZeroGUIDIsKeptApartFromOpaqueTraffic(t *testing.T) {
 	r := newRig(t, fast)
 	r.offer(base, []byte("RTPS and junk"))
 	w := r.source("", false)
 	w.guid, w.to = rtps.GUID{}, netip.AddrPortFrom(base.Addr(), base.Port()%8)
 	w.write(1, 100)
-	if out := r.run(time.Second); len(out) != 1 || r.meter.Drops.Limit != 1 {
-		t.Errorf("%d packets left, and %d were refused", len(out), r.meter.Drops.Limit)
+	if out := r.run(time.Second); len(out) != 2 || string(out.to(base)[0].Payload) != "RTPS and junk" || len(out.to(w.to).samples(w)) != 1 {
+		t.Errorf("%d packets left", len(out))
 	}
 }

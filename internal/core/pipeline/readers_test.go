@@ -23,7 +23,7 @@ func TestABestEffortReaderCostsItsReliableNeighbourNothing(t *testing.T) {
 	viewer := netip.AddrPortFrom(base.Addr(), 7413)
 	r.subscriber(base, true)
 	e := discovery.Endpoint{GUID: rtps.GUID{Prefix: rtps.Prefix{0xcc}, Entity: 0x104}, Addr: base.Addr(), Unicast: []netip.AddrPort{viewer}}
-	r.known[e.GUID], r.matching = e, append(r.matching, e)
+	r.directory.AddReader(e)
 	w := r.source("rt/a", true)
 	for seq := int64(1); seq <= 100; seq++ {
 		for _, w.to = range []netip.AddrPort{viewer, base} {

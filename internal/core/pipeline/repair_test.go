@@ -4,6 +4,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/shaperd/shaperd/internal/core/store"
 	"github.com/shaperd/shaperd/rtps"
 )
 
@@ -20,11 +21,11 @@ func TestALostFragmentCostsOneFragment(t *testing.T) {
 	r.expect("repairs", r.run(50*time.Millisecond).fragments(), 7, 100)
 
 	w.ack(base, 2)
-	if r.run(time.Millisecond); r.pool.Used() != 0 {
-		t.Errorf("%d bytes are cached after the acknowledgement", r.pool.Used())
+	if r.run(time.Millisecond); r.store.Used() != store.SampleCost {
+		t.Errorf("%d bytes are in use after the acknowledgement", r.store.Used())
 	}
-	if r.run(2 * spentTime); len(r.cuts) != 0 || r.used() != 0 {
-		t.Errorf("%d cuts and %d bytes stay", len(r.cuts), r.used())
+	if r.run(2 * store.StragglerTime); len(r.cuts) != 0 || r.store.Used() != 0 {
+		t.Errorf("%d cuts and %d bytes stay", len(r.cuts), r.store.Used())
 	}
 }
 
@@ -33,7 +34,7 @@ func TestOnAMissTheWriterSuppliesTheBytes(t *testing.T) {
 	w := r.source("rt/a", true)
 	w.write(1, 1_000_000)
 	w.beat(1, 1)
-	r.run(2 * cacheTime)
+	r.run(2 * store.CacheTime)
 	// Fragment 47 of 1388 bytes straddles the writer's first and second.
 	w.nack(base, 1, 47)
 	r.expect("without the bytes", r.run(time.Millisecond).fragments())
@@ -78,8 +79,8 @@ func TestHeartbeatsNeverRunAheadOfData(t *testing.T) {
 			last = h
 		}
 	}
-	if last.Last != 5 || len(out.data()) != 5*217 || r.meter.Drops.Duplicate != 5 {
-		t.Errorf("last %+v, %d fragments, %d duplicates", last, len(out.data()), r.meter.Drops.Duplicate)
+	if last.Last != 5 || len(out.data()) != 5*217 || r.Report().Link.Drops.Duplicate != 5 {
+		t.Errorf("last %+v, %d fragments, %d duplicates", last, len(out.data()), r.Report().Link.Drops.Duplicate)
 	}
 }
 
@@ -147,14 +148,13 @@ func TestLongRunsOfLossSlowAFastLinkAndAreNotSentTwice(t *testing.T) {
 		}
 		w.nack(base, 1, missing...)
 		r.expect("repairs", r.run(200*time.Millisecond).fragments(), missing...)
-		d := r.destinations[base.Addr()]
-		r.expect("the rate", []int64{r.bestRate(d)}, want)
+		r.expect("the rate", []int64{int64(r.destination(base).Rate.BitsPerSecond)}, want)
 
 		for seq := range int64(30) {
 			w.write(seq+2, 300_000)
 		}
 		r.run(5 * time.Second)
-		r.expect("the rate after clean samples", []int64{r.bestRate(d)}, r.settings.Interface.Rate)
+		r.expect("the rate after clean samples", []int64{int64(r.destination(base).Rate.BitsPerSecond)}, r.settings.Interface.Rate)
 	}
 }
 
@@ -170,7 +170,7 @@ func TestASlowdownEndsWithTime(t *testing.T) {
 		video.write(seq, 100_000)
 		r.run(2 * time.Second)
 	}
-	if rate := r.destinations[base.Addr()].rate.BitsPerSecond; rate != 0 && rate < 1e9 {
+	if rate := int64(r.destination(base).Rate.BitsPerSecond); rate < 1e9 {
 		t.Fatalf("still %d bit/s after a minute", rate)
 	}
 }
@@ -189,14 +189,14 @@ func TestRedundancyFollowsMulticastLossToo(t *testing.T) {
 	}
 	w.nack(base, 1, missing...)
 	if got := r.run(50 * time.Millisecond).fragments(); len(got) != 2*len(missing) {
-		t.Errorf("%d repairs for %d lost; loss %v", len(got), len(missing), r.destinations[base.Addr()].loss.share())
+		t.Errorf("%d repairs for %d lost; loss %v", len(got), len(missing), r.destination(base).Loss)
 	}
 }
 
 // A link looks clean until a reader reports a loss, and it reports none if the
 // heartbeat was lost as well.
 func TestAnUnansweredHeartbeatIsRepeatedOnACleanLink(t *testing.T) {
-	for acked, want := range map[bool]int{true: 0, false: maxRetries} {
+	for acked, want := range map[bool]int{true: 0, false: 4} {
 		r := newRig(t, fast)
 		r.subscriber(base, true)
 		w := r.source("rt/a", true)
@@ -207,7 +207,7 @@ func TestAnUnansweredHeartbeatIsRepeatedOnACleanLink(t *testing.T) {
 		for range 10 {
 			w.beat(1, 1)
 		}
-		if first := r.run(cleanSlack).beats(); len(first) != 1 {
+		if first := r.run(50 * time.Millisecond).beats(); len(first) != 1 {
 			t.Fatalf("%d heartbeats before an answer was due", len(first))
 		}
 		if acked {

@@ -2,9 +2,13 @@ package pipeline
 
 import (
 	"cmp"
+	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/shaperd/shaperd/internal/control/status"
+	"github.com/shaperd/shaperd/internal/core/admission"
+	"github.com/shaperd/shaperd/internal/core/roster"
 	"github.com/shaperd/shaperd/shaper"
 )
 
@@ -21,144 +25,100 @@ type Report struct {
 
 // Report describes the pipeline. It must be called through Do.
 func (p *Pipeline) Report() Report {
-	now, name := p.Clock(), p.settings.Interface.Name
-	r := Report{Memory: p.used(), Controllers: map[string]*status.Controller{}}
-	p.measureQueues(now)
-	p.reportLink(&r)
-	for _, d := range p.destinations {
-		r.Destinations = append(r.Destinations, status.Destination{
-			Link: name, Address: d.addr.String(), MTU: d.mtu, Rate: p.destinationRate(d),
-			Loss: d.loss.share(), Traffic: d.meter.Traffic,
-		})
+	now, stats, link := p.options.Clock(), p.options.Port.Stats(), p.paths.Link()
+	r := Report{
+		Link: p.meters.Link(), Memory: p.store.Used(), Controllers: map[string]*status.Controller{},
+		Kernel: status.Kernel{DroppedBytes: stats.GateBytes, DroppedPackets: stats.GatePackets, GuardDrops: stats.GuardDrops},
 	}
-	p.reportControllers(now, &r)
-	p.reportTopics(&r)
+	l := &r.Link
+	l.Name, l.Kind, l.Up, l.Hook, l.Gate = p.settings.Interface.Name, "interface", link.Up, link.Hook, "kernel"
+	l.MTU, l.Rate = min(cmp.Or(p.settings.Interface.MTU, link.MTU), link.MTU), p.paths.Rate()
+	l.Drops.Add(status.Drops{Overrun: stats.ReadDrops, Send: stats.SendErrors, Incomplete: p.intake.Abandoned()})
+	if p.settings.Relay {
+		l.Kind = "relay"
+	}
+	if p.options.Port.Gate() == nil {
+		l.Gate = "userspace"
+	}
+
+	queued, topics := map[netip.Addr]*status.Traffic{}, p.meters.Topics()
+	for path := range p.paths.All() {
+		queued[path.Addr()] = new(p.meters.Destination(path.Addr()))
+	}
+	for name := range p.settings.Config.Controllers {
+		r.Controllers[name] = &status.Controller{}
+		if c := p.egress.Controller(name); c.Params().Scope == shaper.Shared {
+			r.Controllers[name].Buckets = []status.Bucket{{Link: l.Name, Tokens: c.Tokens(now, nil)}}
+		}
+	}
+	for s := range p.roster.Streams() {
+		samples, bytes, oldest := p.backlog.Measure(now, s)
+		waiting := status.Traffic{QueuedSamples: samples, QueuedBytes: bytes, QueueDelaySeconds: (now - oldest).Seconds()}
+		l.Add(waiting)
+		if queued[s.Path().Addr()].Add(waiting); !s.Urgent() {
+			p.reportTopic(topics[s.Writer().Topic()], s, waiting)
+			p.reportController(now, &r, s, waiting)
+		}
+	}
+	for path := range p.paths.All() {
+		d := path.Status()
+		d.Traffic = *queued[path.Addr()]
+		r.Destinations = append(r.Destinations, d)
+	}
+	for w := range p.roster.Writers() {
+		if t := topics[w.Topic()]; t != nil && len(w.Streams()) > 0 && !w.GUID().Entity.Builtin() {
+			t.Writers, t.Reliable = t.Writers+1, t.Reliable || w.Reliable()
+		}
+	}
+	for name, t := range topics {
+		if name != "" || t.Writers > 0 || l.Opaque > 0 {
+			r.Topics = append(r.Topics, *t)
+		}
+	}
 	return r
 }
 
-// measureQueues brings the meters' queue figures up to date.
-func (p *Pipeline) measureQueues(now time.Duration) {
-	reset := func(m *meter) { m.QueuedSamples, m.QueuedBytes, m.QueueDelaySeconds = 0, 0, 0 }
-	reset(&p.meter)
-	for _, d := range p.destinations {
-		reset(&d.meter)
+func (p *Pipeline) reportTopic(t *status.Topic, s *roster.Stream, waiting status.Traffic) {
+	controller, _ := s.Controller()
+	t.Controller = cmp.Or(t.Controller, controller)
+	if t.Add(waiting); len(s.Copies()) > 0 {
+		return
 	}
-	for _, t := range p.topics {
-		reset(&t.meter)
-		for _, m := range t.subscribers {
-			reset(m)
-		}
+	address, i := s.Path().Addr().String(), 0
+	for i < len(t.Subscribers) && t.Subscribers[i].Address != address {
+		i++
 	}
-	for _, s := range p.streams {
-		samples, bytes, oldest := s.backlog(now)
-		for _, m := range s.meters {
-			m.QueuedSamples += samples
-			m.QueuedBytes += bytes
-			m.QueueDelaySeconds = max(m.QueueDelaySeconds, (now - oldest).Seconds())
-		}
+	if i == len(t.Subscribers) {
+		t.Subscribers = append(t.Subscribers, status.Subscriber{Link: p.settings.Interface.Name, Address: address, Traffic: s.Counter().Subscriber()})
+	}
+	sub := &t.Subscribers[i]
+	_, polled, remaining := p.admission.Poll(s)
+	sub.Polled, sub.Remaining = sub.Polled || polled, max(sub.Remaining, remaining)
+	sub.Add(waiting)
+}
+
+func (p *Pipeline) reportController(now time.Duration, r *Report, s *roster.Stream, waiting status.Traffic) {
+	name, limits := s.Controller()
+	if !limits {
+		return
+	}
+	row, c := r.Controllers[name], p.egress.Controller(name)
+	row.QueuedSamples += waiting.QueuedSamples
+	row.QueuedBytes += waiting.QueuedBytes
+	bucket := status.Bucket{Link: r.Link.Name, Destination: s.Path().Addr().String(), Tokens: c.Tokens(now, s.Path().Destination())}
+	if c.Params().Scope != shaper.Shared && !slices.Contains(row.Buckets, bucket) {
+		row.Buckets = append(row.Buckets, bucket)
 	}
 }
 
-// backlog returns what waits on the stream, and since when.
-func (s *stream) backlog(now time.Duration) (samples, bytes int, oldest time.Duration) {
-	oldest = now
-	bytes = s.queuedBytes - deliveryCost*(s.queue.len()+s.repairs.len()+s.deferred.len()) - parcelOverhead*s.parcels.len()
-	if samples = s.queue.len(); samples > 0 {
-		oldest = s.queue.at(0).arrived
-	}
-	if s.parcels.len() > 0 {
-		oldest = min(oldest, s.parcels.at(0).arrived)
-		if s.writer.verbatim && !s.options.Urgent {
-			samples += s.parcels.len()
-		}
-	}
-	return samples, bytes, oldest
-}
-
-func (p *Pipeline) reportLink(r *Report) {
-	stats := p.Port.Stats()
-	r.Kernel = status.Kernel{DroppedBytes: stats.GateBytes, DroppedPackets: stats.GatePackets, GuardDrops: stats.GuardDrops}
-	r.Link = status.Link{
-		Name: p.settings.Interface.Name, Kind: "interface", Up: p.link.Up, Hook: p.link.Hook, Gate: "kernel",
-		MTU: min(cmp.Or(p.settings.Interface.MTU, p.link.MTU), p.link.MTU), Rate: p.linkRate(),
-		Opaque: p.opaqueCount, ReadPackets: p.readCount, Traffic: p.meter.Traffic,
-	}
-	if p.settings.Relay {
-		r.Link.Kind = "relay"
-	}
-	if p.gate == nil {
-		r.Link.Gate = "userspace"
-	}
-	drops := &r.Link.Drops
-	drops.Overrun += stats.ReadDrops
-	drops.Send += stats.SendErrors
-	drops.Incomplete += p.abandoned()
-}
-
-func (p *Pipeline) reportControllers(now time.Duration, r *Report) {
-	link := p.settings.Interface.Name
-	for name, c := range p.controllers {
-		r.Controllers[name] = &status.Controller{}
-		if c.Params().Scope == shaper.Shared {
-			r.Controllers[name].Buckets = []status.Bucket{{Link: link, Tokens: c.Tokens(now, nil)}}
-		}
-	}
-	for _, d := range p.destinations {
-		listed := map[string]bool{}
-		for _, s := range d.streams {
-			if s.controller == nil {
-				continue
-			}
-			name := p.controllerName(s)
-			c := r.Controllers[name]
-			samples, bytes, _ := s.backlog(now)
-			c.QueuedSamples += samples
-			c.QueuedBytes += bytes
-			if !listed[name] && s.controller.Params().Scope != shaper.Shared {
-				listed[name] = true
-				c.Buckets = append(c.Buckets, status.Bucket{Link: link, Destination: d.addr.String(), Tokens: s.controller.Tokens(now, d.sched)})
-			}
-		}
-	}
-}
-
-func (p *Pipeline) reportTopics(r *Report) {
-	rows := make(map[*topic]*status.Topic, len(p.topics))
-	subscribers := map[*meter]*status.Subscriber{}
-	for _, t := range p.topics {
-		rows[t] = &status.Topic{Name: status.TopicName(t.name), DDSName: t.name, Type: t.typeName, Traffic: t.meter.Traffic}
-		for addr, m := range t.subscribers {
-			subscribers[m] = &status.Subscriber{Link: r.Link.Name, Address: addr.String(), Traffic: m.Traffic}
-		}
-	}
-	for _, w := range p.writers {
-		if row := rows[w.topic]; row != nil && len(w.streams) > 0 {
-			row.Writers++
-			row.Reliable = row.Reliable || w.reliable || w.beating
-		}
-	}
-	for _, s := range p.streams {
-		row, w := rows[s.writer.topic], s.writer
-		if row == nil {
-			continue
-		}
-		row.Controller = cmp.Or(row.Controller, p.controllerName(s))
-		if len(s.copies) > 0 {
-			delete(subscribers, s.meters[1])
-		}
-		if sub := subscribers[s.meters[1]]; sub != nil && w.filtered {
-			polled, remaining := p.Polls.State(s.pollKey(), w.pollRule())
-			sub.Polled, sub.Remaining = sub.Polled || polled, max(sub.Remaining, remaining)
-		}
-	}
-	for t, row := range rows {
-		for _, m := range t.subscribers {
-			if sub := subscribers[m]; sub != nil {
-				row.Subscribers = append(row.Subscribers, *sub)
-			}
-		}
-		if t.name != "" || row.Writers > 0 || p.opaqueCount > 0 {
-			r.Topics = append(r.Topics, *row)
+// Subscriptions adds to the set those that a writer has lately sent to. They
+// show subscribers that discovery cannot: multicast groups, and a relay's.
+// It must be called through Do.
+func (p *Pipeline) Subscriptions(set map[admission.Subscription]bool) {
+	now := p.options.Clock()
+	for s := range p.roster.Streams() {
+		if sub, _, _ := p.admission.Poll(s); sub.Topic != "" && now-s.LastUsed() < roster.GoneTime {
+			set[sub] = true
 		}
 	}
 }

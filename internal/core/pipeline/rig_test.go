@@ -2,9 +2,7 @@ package pipeline
 
 import (
 	"bytes"
-	"errors"
 	"log/slog"
-	"maps"
 	"math/rand/v2"
 	"net/netip"
 	"slices"
@@ -13,18 +11,16 @@ import (
 
 	"github.com/shaperd/shaperd/fragment"
 	"github.com/shaperd/shaperd/internal/control/config"
+	"github.com/shaperd/shaperd/internal/control/status"
+	"github.com/shaperd/shaperd/internal/core/coretest"
 	"github.com/shaperd/shaperd/internal/core/discovery"
+	"github.com/shaperd/shaperd/internal/core/store"
 	"github.com/shaperd/shaperd/internal/ports/packet"
 	"github.com/shaperd/shaperd/poll"
 	"github.com/shaperd/shaperd/rtps"
 )
 
-var (
-	robot  = netip.MustParseAddrPort("192.0.2.1:40000")
-	base   = netip.MustParseAddrPort("192.0.2.2:7411")
-	laptop = netip.MustParseAddrPort("192.0.2.3:7411")
-	group  = netip.MustParseAddrPort("239.255.0.1:7401")
-)
+var robot, base, laptop, group = coretest.Robot, coretest.Base, coretest.Laptop, coretest.Group
 
 // readerAt returns the GUID of the one reader at an address.
 func readerAt(at netip.AddrPort) rtps.GUID {
@@ -37,26 +33,20 @@ type rig struct {
 	*Pipeline
 	now time.Duration
 
-	frames   []packet.Frame
-	read     int
-	buf      []byte
-	link     packet.Link
-	lapsed   bool
-	cuts     map[cutKey]packet.Cut
-	shut     map[netip.Addr]int64
-	trains   *fragment.Reassembler
-	sent     []sent
-	packets  int
-	lent     []byte // the frame that was last read
-	discard  bool
-	version  uint64
-	known    map[rtps.GUID]discovery.Endpoint
-	matching []discovery.Endpoint
-}
-
-type cutKey struct {
-	writer rtps.GUID
-	seq    int64
+	frames    []packet.Frame
+	read      int
+	buf       []byte
+	link      packet.Link
+	lapsed    bool
+	cuts      coretest.Ledger
+	shut      map[netip.Addr]int64
+	trains    *fragment.Reassembler
+	sent      []sent
+	packets   int
+	lent      []byte // the frame that was last read
+	discard   bool
+	directory coretest.Directory
+	entities  rtps.EntityID
 }
 
 // sent is a datagram that left.
@@ -69,11 +59,11 @@ const fast = "interfaces: [{name: eth0, rate: 1gbit}]\n"
 
 func newRig(t testing.TB, yaml string) *rig {
 	r := &rig{
-		TB: t, now: time.Hour, buf: make([]byte, 65575), link: packet.Link{Up: true, MTU: 1500, Overhead: 14, Hook: "tcx"},
-		cuts: map[cutKey]packet.Cut{}, shut: map[netip.Addr]int64{}, trains: fragment.NewReassembler(8), known: map[rtps.GUID]discovery.Endpoint{},
+		TB: t, now: time.Hour, buf: make([]byte, 65575), link: coretest.Ethernet().State,
+		cuts: coretest.Ledger{}, shut: map[netip.Addr]int64{}, trains: fragment.NewReassembler(8),
 	}
 	r.restart(yaml)
-	r.run(quarantine)
+	r.run(store.Quarantine)
 	return r
 }
 
@@ -90,7 +80,7 @@ func (r *rig) restart(yaml string) {
 	var err error
 	r.frames, r.read = nil, 0
 	r.Pipeline, err = New(Options{
-		Port: (*rigPort)(r), Directory: (*rigDirectory)(r), Polls: poll.NewTable(func() {}),
+		Port: (*rigPort)(r), Directory: &r.directory, Polls: poll.NewTable(func() {}),
 		Clock: func() time.Duration { return r.now }, Log: slog.New(slog.DiscardHandler),
 	}, r.settingsOf(yaml))
 	if err != nil {
@@ -108,9 +98,9 @@ func (r *rig) reload(yaml string) {
 func (r *rig) run(span time.Duration) traffic {
 	r.sent = nil
 	for end, spins := r.now+span, 0; ; spins++ {
-		next := r.turn()
-		if r.used() > r.budget+r.headroom+2*fragment.MaxBuffer {
-			r.Fatalf("%d bytes in use, of %d", r.used(), r.budget)
+		next := r.turn().next
+		if !r.store.FitsHeadroom(-2 * fragment.MaxBuffer) {
+			r.Fatalf("%d bytes in use, of %d", r.store.Used(), r.store.Budget())
 		}
 		switch {
 		case next > end:
@@ -121,6 +111,20 @@ func (r *rig) run(span time.Duration) traffic {
 		case spins > 100_000:
 			r.Fatal("the pipeline spins")
 		}
+	}
+}
+
+func (r *rig) destination(at netip.AddrPort) status.Destination {
+	all := r.Report().Destinations
+	return all[slices.IndexFunc(all, func(d status.Destination) bool { return d.Address == at.Addr().String() })]
+}
+
+// expectForgotten checks that no part keeps anything.
+func (r *rig) expectForgotten(when string) {
+	r.Helper()
+	report, writers, streams := r.Report(), slices.Collect(r.roster.Writers()), slices.Collect(r.roster.Streams())
+	if len(writers)+len(streams)+len(report.Destinations)+len(report.Topics)+len(r.cuts)+len(r.shut)+report.Memory != 0 || !r.egress.Idle() {
+		r.Fatalf("%s: %d writers, %d streams, %d cuts and %d gate entries are left, and %+v", when, len(writers), len(streams), len(r.cuts), len(r.shut), report)
 	}
 }
 
@@ -179,22 +183,12 @@ func (r *rigPort) Renew(time.Duration) (lapsed bool) {
 	return lapsed
 }
 
-func (r *rigPort) Record(c packet.Cut) error {
-	if len(r.cuts) >= 65536 {
-		return errors.New("full")
-	}
-	r.cuts[cutKey{c.Writer, c.Seq}] = c
-	return nil
-}
-
 func (r *rigPort) Shut(_ rtps.GUID, dest netip.Addr, from int64, _ time.Duration) error {
 	r.shut[dest] = from
 	return nil
 }
 
 func (r *rigPort) Open(_ rtps.GUID, dest netip.Addr) { delete(r.shut, dest) }
-func (r *rigPort) Forget(w rtps.GUID, seq int64)     { delete(r.cuts, cutKey{w, seq}) }
-func (r *rigPort) Inherited() []packet.Cut           { return slices.Collect(maps.Values(r.cuts)) }
 func (r *rigPort) Buffer() []byte                    { return r.buf[:0] }
 func (r *rigPort) Flush() bool                       { return true }
 func (r *rigPort) Backlog() int                      { return 0 }
@@ -204,25 +198,10 @@ func (r *rigPort) Wake()                             {}
 func (r *rigPort) Release()                          {}
 func (r *rigPort) Link() packet.Link                 { return r.link }
 func (r *rigPort) PathMTU(netip.Addr) int            { return r.link.MTU }
-func (r *rigPort) Ledger() packet.Ledger             { return r }
+func (r *rigPort) Ledger() packet.Ledger             { return r.cuts }
 func (r *rigPort) Gate() packet.Gate                 { return r }
 func (r *rigPort) Stats() packet.Stats               { return packet.Stats{} }
 func (r *rigPort) Close(bool) error                  { return nil }
-
-type rigDirectory rig
-
-func (*rigDirectory) Observe(time.Duration, netip.AddrPort, netip.AddrPort, []byte, bool)   {}
-func (*rigDirectory) Wanted(time.Duration, rtps.GUID, netip.AddrPort, netip.AddrPort, bool) {}
-func (*rigDirectory) Alive(time.Duration, rtps.Prefix)                                      {}
-func (*rigDirectory) Gone(rtps.GUID) bool                                                   { return false }
-func (r *rigDirectory) Version() uint64                                                     { return r.version }
-func (r *rigDirectory) Readers(rtps.GUID) []discovery.Endpoint                              { return r.matching }
-func (r *rigDirectory) Reader(g rtps.GUID) (discovery.Endpoint, bool)                       { return r.Writer(g) }
-
-func (r *rigDirectory) Writer(g rtps.GUID) (discovery.Endpoint, bool) {
-	e, ok := r.known[g]
-	return e, ok
-}
 
 // subscriber makes discovery know a reader that matches every writer.
 func (r *rig) subscriber(at netip.AddrPort, reliable bool, others ...netip.AddrPort) {
@@ -230,7 +209,6 @@ func (r *rig) subscriber(at netip.AddrPort, reliable bool, others ...netip.AddrP
 		GUID: readerAt(at), Reliable: reliable, Addr: at.Addr(),
 		Unicast: append([]netip.AddrPort{at}, others...), Multicast: []netip.AddrPort{group},
 	}
-	r.known[e.GUID], r.matching = e, append(r.matching, e)
-	r.neighbours[at.Addr()] = [6]byte{}
-	r.version++
+	r.directory.AddReader(e)
+	r.paths.Heard(r.now, at.Addr(), [6]byte{})
 }

@@ -11,7 +11,7 @@ import (
 
 // A clean stop gives the queues flushBound to empty while traffic is still
 // diverted, and as long again afterwards. It gives readers ackBound to
-// acknowledge recut samples: Fast DDS's heartbeats come every 3 s.
+// acknowledge recut samples: the slowest heartbeats come every 3 s.
 const (
 	flushBound = time.Second
 	ackBound   = 4 * time.Second
@@ -24,6 +24,15 @@ const (
 	gatherTime  = 100 * time.Microsecond
 )
 
+// A state is how far a clean stop has come.
+type state uint8
+
+const (
+	running  state = iota
+	draining       // controllers are open, and nothing more is recut
+	released       // traffic is no longer diverted
+)
+
 // ErrStopped is returned by Do once Run has returned.
 var ErrStopped = errors.New("the pipeline has stopped")
 
@@ -34,7 +43,7 @@ func (p *Pipeline) Run(ctx context.Context) (unfinished bool) {
 	var stop atomic.Bool
 	defer context.AfterFunc(ctx, func() {
 		stop.Store(true)
-		p.Port.Wake()
+		p.options.Port.Wake()
 	})()
 	for !stop.Load() {
 		p.step(packet.Never)
@@ -43,9 +52,9 @@ func (p *Pipeline) Run(ctx context.Context) (unfinished bool) {
 }
 
 // step takes a turn, and waits for the next one, but not past limit.
-func (p *Pipeline) step(limit time.Duration) {
-	readBefore := p.readCount
-	next := p.turn()
+func (p *Pipeline) step(limit time.Duration) outcome {
+	o := p.turn()
+	next := o.next
 	for range len(p.requests) {
 		(<-p.requests)()
 		next = 0
@@ -53,15 +62,16 @@ func (p *Pipeline) step(limit time.Duration) {
 	// While packets leave at the link's pace, what arrives would wait for the
 	// next turn anyway, and need not cost a wake-up of its own.
 	const soon = 1600 * time.Microsecond
-	switch next, now := min(next, limit), p.Clock(); {
+	switch next, now := min(next, limit), p.options.Clock(); {
 	case next <= now:
-	case p.pacing && next-now <= soon:
-		p.Port.Nap(next)
-	case p.readCount-readBefore >= burstFrames:
-		p.Port.Nap(min(next, now+gatherTime))
+	case o.pacing && next-now <= soon:
+		p.options.Port.Nap(next)
+	case o.read >= burstFrames:
+		p.options.Port.Nap(min(next, now+gatherTime))
 	default:
-		p.Port.Wait(next)
+		p.options.Port.Wait(next)
 	}
+	return o
 }
 
 // Do runs f on the pipeline's goroutine, after the pipeline has taken in every
@@ -69,14 +79,14 @@ func (p *Pipeline) step(limit time.Duration) {
 func (p *Pipeline) Do(ctx context.Context, f func()) error {
 	done := make(chan struct{})
 	request := func() {
-		p.followPolls(p.Clock())
+		p.followChanges(p.options.Clock())
 		f()
 		close(done)
 	}
 	for requests := p.requests; ; requests = nil {
 		select {
 		case requests <- request:
-			p.Port.Wake()
+			p.options.Port.Wake()
 		case <-done:
 			return nil
 		case <-p.stopped:
@@ -91,25 +101,29 @@ func (p *Pipeline) Do(ctx context.Context, f func()) error {
 // acknowledged, and then hands the traffic back to the kernel.
 func (p *Pipeline) drain() (unfinished bool) {
 	const look = 5 * time.Millisecond
-	start := p.Clock()
-	p.draining = true
+	start := p.options.Clock()
+	p.state = draining
+	p.egress.OpenControllers()
+	p.store.StopRecutting()
+	p.protocol.Drain()
 	p.reconfigure(start)
-	for _, s := range p.streams {
-		s.solicit = p.awaited(s.writer)
+	for s := range p.roster.Streams() {
+		if (holders{p}).Awaited(s.Writer()) {
+			p.protocol.Solicit(s)
+		}
 	}
-	for now := start; now-start < ackBound; now = p.Clock() {
+	for now := start; now-start < ackBound; now = p.options.Clock() {
 		p.step(now + look)
-		if !p.anyAwaited() && (p.active+p.goodbyes == 0 || now-start >= flushBound) {
+		if !p.anyAwaited() && (p.egress.Idle() || now-start >= flushBound) {
 			break
 		}
 	}
-	p.released = true
-	p.Port.Release()
-	p.followOff()
-	start = p.Clock()
-	for now := start; now-start < flushBound; now = p.Clock() {
-		p.step(now + look)
-		if !p.unread && p.active == 0 && p.Port.Flush() {
+	p.state = released
+	p.options.Port.Release()
+	p.paths.StopFollowing()
+	start = p.options.Clock()
+	for now := start; now-start < flushBound; now = p.options.Clock() {
+		if !p.step(now+look).unread && p.egress.Idle() && p.options.Port.Flush() {
 			break
 		}
 	}
@@ -117,34 +131,8 @@ func (p *Pipeline) drain() (unfinished bool) {
 }
 
 func (p *Pipeline) anyAwaited() bool {
-	for _, w := range p.writers {
-		if p.awaited(w) {
-			return true
-		}
-	}
-	return false
-}
-
-// awaited reports whether a reader may lack part of a sample that was recut,
-// and that the writer would repair in fragments of another size.
-func (p *Pipeline) awaited(w *writer) bool {
-	if w.recorded == 0 || p.Directory.Gone(w.guid) {
-		return false
-	}
-	from := w.first
-	if len(w.readers) > 0 && !w.unheard() {
-		acked := noSeq
-		for _, r := range w.readers {
-			if !p.Directory.Gone(r.guid) {
-				acked = min(acked, r.acked)
-			}
-		}
-		from = max(from, acked)
-	} else if !w.inherited && (!w.beating || !w.hasReliableStream()) {
-		return false
-	}
-	for i := w.search(from); i < w.samples.len(); i++ {
-		if sm := w.samples.at(i); sm.recorded && sm.cut.FragmentSize != sm.writerSize {
+	for w := range p.roster.Writers() {
+		if (holders{p}).Awaited(w) {
 			return true
 		}
 	}

@@ -22,7 +22,7 @@ func TestOnlyABurstMakesTheNextPacketWait(t *testing.T) {
 		w := r.source("rt/a", false)
 		r.run(time.Second)
 		port := &napRecorder{rigPort: (*rigPort)(r)}
-		r.Port = port
+		r.options.Port = port
 		for seq := range int64(frames) {
 			w.write(seq+1, 100)
 		}

@@ -2,12 +2,35 @@ package pipeline
 
 import (
 	"fmt"
+	"log/slog"
+	"slices"
 	"time"
 
-	"github.com/shaperd/shaperd/fragment"
 	"github.com/shaperd/shaperd/internal/control/config"
+	"github.com/shaperd/shaperd/internal/core/admission"
+	"github.com/shaperd/shaperd/internal/core/agenda"
+	"github.com/shaperd/shaperd/internal/core/backlog"
+	"github.com/shaperd/shaperd/internal/core/egress"
+	"github.com/shaperd/shaperd/internal/core/intake"
+	"github.com/shaperd/shaperd/internal/core/meter"
+	"github.com/shaperd/shaperd/internal/core/path"
+	"github.com/shaperd/shaperd/internal/core/reliability"
+	"github.com/shaperd/shaperd/internal/core/roster"
+	"github.com/shaperd/shaperd/internal/core/store"
+	"github.com/shaperd/shaperd/internal/ports/packet"
+	"github.com/shaperd/shaperd/poll"
 	"github.com/shaperd/shaperd/shaper"
 )
+
+// Options are what a pipeline works with for as long as it lasts.
+type Options struct {
+	Port      packet.Port
+	Directory roster.Directory
+	Polls     *poll.Table
+	Observe   bool // count, and send nothing
+	Clock     func() time.Duration
+	Log       *slog.Logger
+}
 
 // Settings are the parts of a pipeline that a reload may change.
 type Settings struct {
@@ -20,6 +43,60 @@ type Settings struct {
 	Memory     int    // this port's share of limits.memory
 }
 
+// A Pipeline shapes the traffic of one port.
+type Pipeline struct {
+	options  Options
+	settings Settings
+	requests chan func()
+	stopped  chan struct{}
+	state    state
+	// When the hook's lease was last renewed, and idle state last swept.
+	renewed, swept time.Duration
+
+	intake    intake.Intake
+	agenda    agenda.Agenda
+	meters    meter.Set
+	scheduler *shaper.Scheduler
+	paths     *path.Table
+	roster    *roster.Roster
+	admission *admission.Admission
+	protocol  *reliability.Machine
+	store     *store.Store
+	backlog   *backlog.Backlog
+	egress    *egress.Egress
+}
+
+// New returns a pipeline that diverts nothing until its first turn.
+func New(o Options, s Settings) (*Pipeline, error) {
+	now, ledger := o.Clock(), o.Port.Ledger()
+	p := &Pipeline{
+		options: o, requests: make(chan func(), 16), stopped: make(chan struct{}), renewed: -packet.RenewEvery, swept: now,
+		scheduler: shaper.New(shaper.Rate{}), store: store.New(ledger, o.Clock),
+	}
+	p.paths = path.NewTable(o.Port, p.scheduler, o.Log)
+	p.roster = roster.New(o.Directory, p.paths, &p.meters)
+	p.protocol = reliability.New(&p.agenda, ledger != nil)
+	p.backlog = backlog.New(p.store, p.protocol, &p.agenda)
+	p.egress = egress.New(egress.Parts{
+		Port: o.Port, Scheduler: p.scheduler, Paths: p.paths, Roster: p.roster, Protocol: p.protocol,
+		Backlog: p.backlog, Agenda: &p.agenda, Meters: &p.meters, KernelFragments: s.Relay,
+	})
+	p.admission = admission.New(admission.Parts{
+		Roster: p.roster, Protocol: p.protocol, Backlog: p.backlog, Agenda: &p.agenda, Bypass: p.egress, Polls: o.Polls, Gate: o.Port.Gate(),
+	})
+	p.protocol.Connect(p.backlog, p.egress)
+	if err := p.Configure(s); err != nil || ledger == nil || o.Observe {
+		return p, err
+	}
+	for _, c := range ledger.Inherited() {
+		if w := p.roster.Writer(now, c.Writer); w != nil {
+			w.TakenApart()
+			p.backlog.History(w).Inherit(c)
+		}
+	}
+	return p, nil
+}
+
 // Configure applies new settings, and keeps all that is queued as far as it
 // fits in memory. Outside New it must be called through Do.
 func (p *Pipeline) Configure(s Settings) error {
@@ -28,91 +105,37 @@ func (p *Pipeline) Configure(s Settings) error {
 			return fmt.Errorf("controller %s: %w", name, err)
 		}
 	}
-	now, old := p.Clock(), p.settings
+	now, memory := p.options.Clock(), p.settings.Memory
 	p.settings = s
-	for name, params := range s.Config.Controllers {
-		if err := p.setController(now, name, params); err != nil {
-			return fmt.Errorf("controller %s: %w", name, err)
-		}
+	if err := p.egress.SetControllers(now, s.Config.Controllers); err != nil {
+		return err
 	}
-	if s.Memory != old.Memory {
-		p.resize(now, s.Memory)
+	if s.Memory != memory {
+		p.store.Resize(s.Memory - p.intake.Resize(s.Memory))
+		p.backlog.Fit(now)
 	}
-	if s.Interface != old.Interface {
-		p.setPace(now)
-	}
+	p.paths.Configure(now, s.Config, s.Interface, !s.Relay && !p.options.Observe)
 	p.reconfigure(now)
-	for name, c := range p.controllers {
-		if _, ok := s.Config.Controllers[name]; !ok {
-			c.Close()
-			delete(p.controllers, name)
-		}
-	}
 	return nil
-}
-
-func (p *Pipeline) setController(now time.Duration, name string, params shaper.Params) error {
-	if c := p.controllers[name]; c != nil {
-		if c.Params() == params {
-			return nil
-		}
-		return c.Set(now, params)
-	}
-	c, err := p.sched.NewController(now, params)
-	if err == nil {
-		p.controllers[name] = c
-	}
-	return err
-}
-
-// Trigger replenishes a controller once. It must be called through Do.
-func (p *Pipeline) Trigger(name string) {
-	if c := p.controllers[name]; c != nil {
-		c.Trigger(p.Clock())
-	}
-}
-
-// resize divides the memory between IP reassembly and everything else.
-func (p *Pipeline) resize(now time.Duration, memory int) {
-	out := min(max(memory/16/fragment.TrainBytes, 1), 32)
-	in := max(out/4, 1)
-	p.meter.Drops.Incomplete += p.abandoned()
-	p.outbound, p.inbound = fragment.NewReassembler(out), fragment.NewReassembler(in)
-	// One of the largest datagrams must fit, however many ports share the limit.
-	rest := max(memory-(out+in)*fragment.TrainBytes, fragment.MaxBuffer*3/2)
-	p.headroom = rest / 16
-	p.budget = rest - p.headroom
-	p.trimParking()
-	p.reserve(now, 0, nil)
-}
-
-func (p *Pipeline) abandoned() uint64 {
-	if p.outbound == nil {
-		return 0
-	}
-	return p.outbound.Abandoned()
 }
 
 // reconfigure derives everything that follows from the settings and the link.
 func (p *Pipeline) reconfigure(now time.Duration) {
 	cfg := p.settings.Config
-	p.opaque.rule = cfg.Topic("")
-	p.parking.byRule = false
-	for _, t := range cfg.Topics {
-		p.parking.byRule = p.parking.byRule || t.Polled || t.Controller != p.opaque.rule.Controller && t.Controller != ""
+	byRule := slices.ContainsFunc(cfg.Topics, func(t config.Topic) bool {
+		return t.Polled || t.Controller != "" && t.Controller != cfg.Topic("").Controller
+	})
+	nameMatters := func() bool { return p.state == running && !p.options.Observe && (byRule || p.options.Polls.Any()) }
+	p.roster.Configure(now, roster.Rules{Config: cfg, Controller: p.settings.Controller, NameMatters: nameMatters})
+	p.applyChanges(now)
+	for s := range p.roster.Streams() {
+		p.backlog.Reconsider(s)
 	}
-	for _, d := range p.destinations {
-		p.configureDestination(now, d)
-	}
-	for _, w := range p.writers {
-		w.rule = p.ruleOf(w)
-		p.refresh(now, w)
-	}
-	for _, s := range p.streams {
-		if s.writer.standIn {
-			p.configureStream(now, s)
-		}
-		s.unshed = s.queue.len()
-		p.touch(s)
+}
+
+// Trigger replenishes a controller once. It must be called through Do.
+func (p *Pipeline) Trigger(name string) {
+	if c := p.egress.Controller(name); c != nil {
+		c.Trigger(p.options.Clock())
 	}
 }

@@ -5,6 +5,8 @@ import (
 	"slices"
 	"testing"
 	"time"
+
+	"github.com/shaperd/shaperd/internal/core/roster"
 )
 
 func TestTheNewestImageWinsAndOdometryDoesNotWait(t *testing.T) {
@@ -32,7 +34,7 @@ func TestTheNewestImageWinsAndOdometryDoesNotWait(t *testing.T) {
 		}
 		all = append(all, r.run(time.Second)...)
 		got := all.samples(camera)
-		if len(got) < 22 || len(got)+int(r.meter.Drops.Superseded) != 90 || reliable && len(got)+len(all.gapped()) != 90 {
+		if len(got) < 22 || len(got)+int(r.Report().Link.Drops.Superseded) != 90 || reliable && len(got)+len(all.gapped()) != 90 {
 			t.Errorf("reliable %t: sent %v, GAPs for %v", reliable, got, all.gapped())
 		}
 	}
@@ -102,8 +104,8 @@ func TestAFloodCannotTakeAnothersMemory(t *testing.T) {
 		for _, w := range dead {
 			w.write(seq, 8000)
 		}
-		if r.run(10 * time.Millisecond); r.used() > 4<<20 {
-			t.Fatalf("%d bytes in use", r.used())
+		if r.run(10 * time.Millisecond); r.store.Used() > 4<<20 {
+			t.Fatalf("%d bytes in use", r.store.Used())
 		}
 	}
 	r.Trigger("on_demand")
@@ -125,10 +127,8 @@ func TestIdleStateIsForgotten(t *testing.T) {
 	w.write(1, 100_000)
 	w.beat(1, 1)
 	w.ack(base, 1)
-	r.run(outageTime + 3*idleTime)
-	if len(r.writers)+len(r.streams)+len(r.destinations)+len(r.cuts)+r.used()+r.readers+r.active != 0 || len(r.topics) != 1 {
-		t.Errorf("left: %d writers, %d streams, %d cuts, %d bytes", len(r.writers), len(r.streams), len(r.cuts), r.used())
-	}
+	r.run(roster.OutageTime + 3*roster.IdleTime)
+	r.expectForgotten("when idle")
 }
 
 func TestKeepLatestIsExactOnALongQueue(t *testing.T) {

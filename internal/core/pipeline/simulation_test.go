@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"github.com/shaperd/shaperd/fragment"
+	"github.com/shaperd/shaperd/internal/core/coretest"
+	"github.com/shaperd/shaperd/internal/core/roster"
 	"github.com/shaperd/shaperd/rtps"
 )
 
@@ -35,7 +37,7 @@ func (s *simulation) leave(datagram []byte) {
 	}
 	out := traffic{{Datagram: fragment.Datagram{Payload: datagram}}}
 	for _, d := range out.data() {
-		if c, ok := s.cuts[cutKey{s.guid, d.Seq}]; ok && d.FragmentSize != c.Size && (d.FragmentSize != 0 || c.Size != c.WriterSize) {
+		if c, ok := s.cuts[coretest.CutKey{Writer: s.guid, Seq: d.Seq}]; ok && d.FragmentSize != c.Size && (d.FragmentSize != 0 || c.Size != c.WriterSize) {
 			return
 		}
 	}
@@ -110,7 +112,7 @@ func (s *simulation) answerBeat(last int64) {
 			}
 		}
 		first, last := int(fragments[0]), int(fragments[len(fragments)-1])
-		if c, ok := s.cuts[cutKey{s.guid, seq}]; ok && c.Size != c.WriterSize {
+		if c, ok := s.cuts[coretest.CutKey{Writer: s.guid, Seq: seq}]; ok && c.Size != c.WriterSize {
 			if s.down {
 				continue
 			}
@@ -191,18 +193,15 @@ func FuzzPipeline(f *testing.F) {
 			if i%2 == 1 {
 				route.Src, route.Dst = base, robot
 			}
-			r.frames = append(r.frames, framesOf(route, datagram[:min(len(datagram), maxMessage)], i%2 == 1)...)
+			r.frames = append(r.frames, framesOf(route, datagram[:min(len(datagram), roster.MaxMessage)], i%2 == 1)...)
 			r.run(30 * time.Millisecond)
 		}
 		good := r.source("rt/good", false)
 		good.guid.Prefix[11], good.to = 0x5a, laptop
 		good.write(1<<40, 5000)
 		r.expect("the good topic", r.run(time.Second).to(laptop).samples(good), 1<<40)
-		for _, w := range r.writers {
-			r.closeWriter(r.now, w)
-		}
-		if r.run(time.Second); r.used() != 0 || r.active != 0 || len(r.cuts) != 0 {
-			t.Fatalf("%d bytes, %d items and %d cuts are left", r.used(), r.active, len(r.cuts))
-		}
+		r.now += roster.OutageTime + roster.IdleTime
+		r.run(2 * roster.IdleTime)
+		r.expectForgotten("in the end")
 	})
 }

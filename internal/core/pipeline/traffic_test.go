@@ -26,8 +26,8 @@ type source struct {
 // source returns a Fast DDS writer toward base. Discovery knows it if it has a topic.
 func (r *rig) source(topic string, reliable bool) *source {
 	w := &source{rig: r, vendor: rtps.VendorFastDDS, fragment: 65000, to: base}
-	w.guid = rtps.GUID{Prefix: rtps.Prefix{0xaa}, Entity: rtps.EntityID(r.version+1)<<8 | 3}
-	r.version++
+	r.entities += 0x100
+	w.guid = rtps.GUID{Prefix: rtps.Prefix{0xaa}, Entity: r.entities | 3}
 	if topic != "" {
 		w.announce(topic, reliable)
 	}
@@ -35,8 +35,7 @@ func (r *rig) source(topic string, reliable bool) *source {
 }
 
 func (w *source) announce(topic string, reliable bool) {
-	w.known[w.guid] = discovery.Endpoint{GUID: w.guid, Topic: topic, Reliable: reliable}
-	w.version++
+	w.directory.AddWriter(discovery.Endpoint{GUID: w.guid, Topic: topic, Reliable: reliable})
 }
 
 func (w *source) cyclone() *source {

@@ -21,16 +21,23 @@ type Load struct {
 	backlog    int // at the last check
 	rises      int
 	overloaded bool
+	losing     bool // this overload has cost a sample
 	lastDrop   time.Duration
+	// The longest recent pause between samples, when that ended, and the last arrival.
+	pause, pausedAt, arrived time.Duration
 }
 
 // Arrival returns the load as a new sample finds it: so many bytes wait to begin
 // leaving, the oldest of them for so long.
 func (l Load) Arrival(now time.Duration, backlog int, waited time.Duration) Load {
-	switch {
+	if gap := now - l.arrived; (backlog > 0 || l.overloaded) && gap <= 2*overloadMemory && (gap >= l.pause || now-l.pausedAt > 2*l.pause) {
+		l.pause, l.pausedAt = gap, now
+	}
+	switch l.arrived = now; {
 	case backlog == 0:
 		l.checked, l.backlog, l.rises = now, 0, 0
 		l.overloaded = l.overloaded && now-l.lastDrop < overloadMemory
+		l.losing = l.losing && l.overloaded
 	case now-l.checked >= checkEvery:
 		if l.rises++; backlog <= l.backlog {
 			l.rises = 0
@@ -45,10 +52,14 @@ func (l Load) Arrival(now time.Duration, backlog int, waited time.Duration) Load
 
 // Dropped returns the load after overload has cost a sample.
 func (l Load) Dropped(now time.Duration) Load {
-	l.lastDrop = now
+	l.lastDrop, l.losing = now, true
 	return l
 }
 
 // Overloaded reports whether the link has carried less than was written, for
 // longer than a burst explains.
 func (l Load) Overloaded() bool { return l.overloaded }
+
+// oneWrite returns the span within which samples count as one write. A burst may
+// take a while to write, but is short beside the pause that follows it.
+func (l Load) oneWrite() time.Duration { return max(together, l.pause/4) }

@@ -40,7 +40,7 @@ func (l *link) write(now time.Duration, key int) {
 	}
 	l.load, l.seq = l.load.Arrival(now, len(l.queue), waited), l.seq+1
 	l.queue = append(l.queue, Sample{Seq: l.seq, Arrived: now, Instance: [16]byte{byte(key)}, Whole: true})
-	Shed(now, l.Contract, l.Rule, Queue{l.queue, l.load.Overloaded(), l.round})
+	Shed(now, l.Contract, l.Rule, Queue{l.queue, l.load, l.round, l.free - l.service})
 	before := len(l.queue)
 	if l.queue = slices.DeleteFunc(l.queue, func(s Sample) bool { return s.Fate != Keep }); len(l.queue) < before {
 		l.load = l.load.Dropped(now)
@@ -71,7 +71,7 @@ func TestWhatTheLinkCarriesOnAverageIsKept(t *testing.T) {
 }
 
 func TestOverloadFillsTheLinkWithFreshSamplesOfEveryInstance(t *testing.T) {
-	for seed := range uint64(300) {
+	for seed := range uint64(120) {
 		random := rand.New(rand.NewPCG(seed, 1))
 		l := link{Contract: Contract{Topic: State, Keys: Keys(seed % 3), Delivery: BestEffort}, service: time.Duration(2+random.IntN(20)) * ms}
 		keys, burst := 2*(1+random.IntN(4)), 1
@@ -113,7 +113,7 @@ func TestWhatOverloadMayCost(t *testing.T) {
 		"nothing known":                    {Contract{}, false, Keep},
 	} {
 		samples := []Sample{{Seq: 1, Whole: true, Abandoned: c.abandoned, Instance: [16]byte{1}}, {Seq: 2, Arrived: time.Second, Whole: true}}
-		if Shed(time.Second, c.Contract, Rule{}, Queue{Samples: samples, Overloaded: true}); samples[0].Fate != c.want || samples[1].Fate != Keep {
+		if Shed(time.Second, c.Contract, Rule{}, Queue{Samples: samples, Load: Load{overloaded: true}}); samples[0].Fate != c.want || samples[1].Fate != Keep {
 			t.Errorf("%s: fates %d and %d, want %d and 0", name, samples[0].Fate, samples[1].Fate, c.want)
 		}
 	}

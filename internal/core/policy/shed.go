@@ -1,6 +1,7 @@
 package policy
 
 import (
+	"cmp"
 	"math/bits"
 	"time"
 )
@@ -16,8 +17,13 @@ type Sample struct {
 	Whole bool
 	// Abandoned says that the writer's history has given it up.
 	Abandoned bool
+	// Passed counts the older values of its instance that were dropped since one
+	// was sent. Shed raises it.
+	Passed int
 	// Fate is the result.
 	Fate Fate
+
+	foremost bool // no older sample of its instance is queued
 }
 
 // A Fate is whether a sample stays queued and, if not, why.
@@ -34,10 +40,12 @@ const (
 // A Queue is the samples that wait on a stream, oldest first, and its state.
 type Queue struct {
 	Samples []Sample
-	// Overloaded is Load.Overloaded of a stream that only the link holds back.
-	Overloaded bool
+	// Load is that of a stream that only the link holds back, and else zero.
+	Load Load
 	// Round is the last result of RoundEnd.
 	Round int64
+	// SentAt is when a sample last began to leave.
+	SentAt time.Duration
 }
 
 // together is the span within which samples count as one write: all the keys of
@@ -46,23 +54,57 @@ const together = 20 * time.Millisecond
 
 // Shed sets the fate of each sample in a queue.
 func Shed(now time.Duration, c Contract, r Rule, q Queue) {
-	var newer successors
+	newer := successors{span: q.Load.oneWrite()}
+	starving := -1
+	if c.Keys == KeysShown {
+		starving = mostPassed(q.Samples)
+	}
 	for i := len(q.Samples) - 1; i >= 0; i-- {
 		s := &q.Samples[i]
 		if s.Fate = Keep; s.Fixed {
 			continue
 		}
-		n := newer.of(c, s)
+		// While the stream moves, instances that are written last would always be
+		// replaced before their turn. The one that has missed most turns is spared.
+		n, overtaken := newer.of(c, s), s.foremost && q.SentAt > s.Arrived
 		switch {
 		case r.MaxAge > 0 && now-s.Arrived >= r.MaxAge && (!c.Durable || c.replaced(s, n, 1)):
 			s.Fate = BeyondMaxAge
-		case s.Seq <= q.Round && c.severalInstances():
+		case c.Lifespan > 0 && now-s.Arrived > c.Lifespan && n.writes > 0:
+			s.Fate = Superseded // it has expired, and holds up samples that have not
+		case s.Seq <= q.Round, overtaken && s.Passed == starving:
 		case r.KeepLatest > 0 && c.replaced(s, n, r.KeepLatest):
 			s.Fate = BeyondKeepLatest
-		case q.Overloaded && c.stale(now, s, n, q.Round):
+		case q.Load.Overloaded() && c.stale(now, s, n, &q):
 			s.Fate = Superseded
 		}
+		if s.Fate != Keep && overtaken && n.next != nil {
+			n.next.Passed = max(n.next.Passed, s.Passed+1)
+		}
 	}
+}
+
+// unfair is how many more turns than another an instance must have missed to be
+// spared. Under overload each misses one now and then, and a spared sample is stale.
+const unfair = 2
+
+// mostPassed returns the highest count of missed turns, or -1 if that is not unfair.
+func mostPassed(samples []Sample) int {
+	var most *Sample
+	seen := map[[16]byte]bool{}
+	for i := range samples {
+		s := &samples[i]
+		s.foremost, seen[s.Instance] = !seen[s.Instance], true
+		if s.foremost && !s.Fixed && (most == nil || s.Passed > most.Passed) {
+			most = s
+		}
+	}
+	for i := range samples {
+		if s := &samples[i]; most != nil && s.foremost && s.Passed+unfair <= most.Passed {
+			return most.Passed
+		}
+	}
+	return -1
 }
 
 // Expiry returns the age at which a sample is dropped whatever else waits, or 0.
@@ -82,7 +124,7 @@ func Prune(c Contract, samples []Sample) {
 	if !c.Durable {
 		c.Keys = Unkeyed
 	}
-	var newer successors
+	newer := successors{span: together}
 	for i := len(samples) - 1; i >= 0; i-- {
 		s := &samples[i]
 		if s.Fate = Keep; !s.Fixed && (c.replaced(s, newer.of(c, s), 1) || len(samples)-i > maxDeferred) {
@@ -92,19 +134,17 @@ func Prune(c Contract, samples []Sample) {
 }
 
 // RoundEnd returns the last sample that is sent whatever comes later, once the
-// first of these has begun to leave. Without rounds, instances that are written
-// last would always be replaced before their turn.
-func RoundEnd(c Contract, samples []Sample) int64 {
-	end := samples[0].Seq
-	for i := range samples {
-		if s := &samples[i]; c.Keys == KeysShown || c.severalInstances() && s.Arrived-samples[0].Arrived < together {
-			end = s.Seq
-		}
+// first of these has begun to leave. Where instances cannot be told apart, a write
+// is finished as a sample is, so that its last instances get their turn too.
+func RoundEnd(c Contract, samples []Sample) (end int64) {
+	for i := 0; c.Anonymous() && i < len(samples) && samples[i].Arrived-samples[0].Arrived < together; i++ {
+		end = samples[i].Seq
 	}
 	return end
 }
 
-func (c Contract) severalInstances() bool { return c.Keys != Unkeyed || c.Topic == Events }
+// Anonymous reports whether samples may be about different things that do not show.
+func (c Contract) Anonymous() bool { return c.Keys == KeysHidden || c.Topic == Events }
 
 // replaced reports whether at least n newer values of the sample's instance wait.
 // Where keys are hidden, each write is taken to hold every instance, and a
@@ -120,22 +160,21 @@ func (c Contract) replaced(s *Sample, newer count, n int) bool {
 }
 
 // stale reports whether lasting overload costs the sample.
-func (c Contract) stale(now time.Duration, s *Sample, newer count, round int64) bool {
+func (c Contract) stale(now time.Duration, s *Sample, newer count, q *Queue) bool {
 	// The last write stays whole, or the link would idle until the next.
 	if c.Topic == Service || c.Topic == Discovery || newer.writes == 0 {
 		return false
 	}
-	anonymous := c.Keys == KeysHidden || c.Topic == Events
+	// Samples that expire are lost whatever the history. Sent oldest first, each
+	// would expire on the way.
+	expiring := c.Lifespan > 0 && (q.Load.losing || now-s.Arrived > c.Lifespan/2)
 	switch {
-	case c.Delivery == BestEffort && anonymous:
+	case !c.Anonymous() && (c.Delivery == BestEffort || expiring || c.History == KeepLast && c.Topic == State):
+		return newer.values > 0
+	case c.Delivery == BestEffort, expiring && !c.Durable:
 		// Instances that are written in turn must not fall into step with the
 		// drops, so now and then one more write stays.
-		return newer.writes > int(coin(round))
-	case c.Delivery == BestEffort, c.History == KeepLast && c.Topic == State && !anonymous:
-		return newer.values > 0
-	case c.Lifespan > 0 && now-s.Arrived > c.Lifespan/2:
-		// Sent oldest first, each sample would expire on the way.
-		return !c.Durable || c.replaced(s, newer, 1)
+		return newer.writes > int(coin(q.Round))
 	}
 	return s.Abandoned && c.History != KeepAll
 }
@@ -149,14 +188,16 @@ func coin(n int64) uint64 {
 
 // A count is how much waits behind a sample, and is whole.
 type count struct {
-	values int // samples of its instance, or of any if keys are hidden
-	writes int // groups of samples that were written together, its own apart
+	values int     // samples of its instance, or of any if keys are hidden
+	writes int     // groups of samples that were written together, its own apart
+	next   *Sample // the newest of its instance, if keys are shown
 }
 
 // successors counts as a queue is walked from its newest sample back.
 type successors struct {
+	span      time.Duration // of one write
 	values    int
-	instances map[[16]byte]int
+	instances map[[16]byte]count
 	writes    int
 	written   time.Duration // when the latest sample of the write being walked came
 }
@@ -164,21 +205,21 @@ type successors struct {
 func (w *successors) of(c Contract, s *Sample) count {
 	if w.values == 0 {
 		w.written = s.Arrived
-	} else if w.written-s.Arrived >= together {
+	} else if w.written-s.Arrived >= w.span {
 		w.writes, w.written = w.writes+1, s.Arrived
 	}
-	n := count{w.values, w.writes}
+	n := count{values: w.values}
 	if c.Keys == KeysShown {
-		n.values = w.instances[s.Instance]
+		n = w.instances[s.Instance]
 	}
-	if !s.Whole {
+	if n.writes = w.writes; !s.Whole {
 		return n
 	}
 	if w.values++; c.Keys == KeysShown {
 		if w.instances == nil {
-			w.instances = map[[16]byte]int{}
+			w.instances = map[[16]byte]count{}
 		}
-		w.instances[s.Instance]++
+		w.instances[s.Instance] = count{values: n.values + 1, next: cmp.Or(n.next, s)}
 	}
 	return n
 }
