@@ -65,9 +65,9 @@ func TestAutoFollowsAQueueOnTheHost(t *testing.T) {
 		_, sub := overloadLink(n, stack, lab.Link{Rate: 8e6})
 		awaitRate(n, shaperd, "backpressure", 8e6)
 		expectFlow(n, sub)
-		if shaperd.Topic(autoCamera).Drops.Superseded == 0 {
-			t.Error("no image was superseded, so the queue was not in shaperd")
-		}
+		n.Eventually(autoPatience, "a superseded image, which shows that the queue is in shaperd", func() bool {
+			return shaperd.Topic(autoCamera).Drops.Superseded > 0
+		})
 		if count := echoRequests(n.Base); count != "0" {
 			t.Errorf("%s probes were sent with probes off", count)
 		}

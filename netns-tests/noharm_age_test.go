@@ -16,10 +16,10 @@ const (
 	overloadWatched = 2500 * time.Millisecond
 )
 
-// The writer's history holds a second of samples.
+// The writer's history holds a second of samples, so the oldest would expire on the way.
 func TestLastingOverloadLeavesKeepLastFresh(t *testing.T) {
 	t.Parallel()
-	for name, lifespan := range map[string]time.Duration{"default QoS": 0} {
+	for name, lifespan := range map[string]time.Duration{"default QoS": 0, "lifespan": time.Second} {
 		t.Run(name, func(t *testing.T) {
 			lab.EachStack(t, func(t *testing.T, n *lab.Network, stack lab.Stack) {
 				// Twice the link.

@@ -1,6 +1,7 @@
 package netnstests
 
 import (
+	"fmt"
 	"maps"
 	"testing"
 
@@ -54,4 +55,37 @@ func TestKeepLatestLosesNoInstanceWhoseKeyIsHidden(t *testing.T) {
 		expectLastValues(t, pub, sub, fleet)
 		expectRising(t, sub.Samples(fleet))
 	})
+}
+
+// The idle instance stays in the writer's history, so its heartbeats never say
+// that the samples after it are gone.
+func TestIdleInstanceKeepsNoBusyOneStale(t *testing.T) {
+	t.Parallel()
+	for name, shown := range map[string]bool{"key hidden": false, "key shown": true} {
+		t.Run(name, func(t *testing.T) {
+			lab.EachStack(t, func(t *testing.T, n *lab.Network, stack lab.Stack) {
+				// Twice the link.
+				tracks := lab.Topic{Name: "rt/tracks", Size: 25_000, Hz: 50, Reliable: true, TransientLocal: true, Keys: 11, IdleKeys: 1}
+				tracks.Related = shown && stack == lab.FastDDS
+				writer := lab.Node{Stack: stack, Pub: []lab.Topic{tracks}}
+				if shown {
+					writer.CycloneXML = "<Internal><GenerateKeyhash>true</GenerateKeyhash></Internal>"
+				}
+				noneStarves := func(_, shaped lab.Samples) error {
+					if served := latestOfEachKey(shaped); len(served) < tracks.Keys-tracks.IdleKeys {
+						return fmt.Errorf("a busy instance starved: the latest of each key is %v", served)
+					}
+					return nil
+				}
+				expectNoWorse(t, n, autoRate(5e6), func(t *testing.T, n *lab.Network, _ *lab.Daemon) lab.Samples {
+					pub, sub := n.Robot.Peer(writer), n.Base.Subscriber(stack, tracks)
+					lab.Connect(pub, sub)
+					got := watch(pub, sub, tracks, overloadOnset, overloadWatched)
+					expectLastValues(t, pub, sub, tracks)
+					expectRising(t, sub.Samples(tracks))
+					return got
+				}, asMany, asFresh(tracks, 1), noneStarves)
+			})
+		})
+	}
 }

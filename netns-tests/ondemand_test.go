@@ -61,7 +61,9 @@ func TestBuiltinOnDemandSendsAllThatIsQueued(t *testing.T) {
 		tiles := lab.Topic{Name: "rt/tile", Size: 20_000, Hz: 100, Reliable: true, KeepAll: true, TransientLocal: true}
 		shaperd := n.Robot.ShaperdConfig(closedConfig)
 		capture := n.Robot.Capture()
-		pub, sub := n.Robot.Publisher(stack, tiles), n.Base.Subscriber(stack, tiles)
+		// By default a KEEP_ALL writer of Cyclone DDS may block at 30 kB that are not acknowledged.
+		const roomy = "<Internal><Watermarks><WhcHighInit>500kB</WhcHighInit><WhcAdaptive>false</WhcAdaptive></Watermarks></Internal>"
+		pub, sub := n.Robot.Peer(lab.Node{Stack: stack, Pub: []lab.Topic{tiles}, CycloneXML: roomy}), n.Base.Subscriber(stack, tiles)
 		lab.Match(pub, sub)
 		for _, want := range []int{4, 8} {
 			pub.Write(tiles, 4)
