@@ -7,26 +7,31 @@ import "time"
 //
 // An answer says two things: how long the queue was, and that every byte sent
 // before the question has left it. So while a queue stands, answers measure
-// the capacity. The estimator leaves the path unthrottled until it sees a
-// queue, and then goes round: slow down until the queue is gone, speed up
-// until it is back. A queue that will not go is someone else's, and is
-// contested for a share of the link. Loss never lowers the estimate.
+// the rate at which it is served. The estimator leaves the path unthrottled
+// until it sees a queue. From then on it keeps the bytes that no answer has
+// vouched for to what the path holds, plus a short queue. Beside a queue that
+// others fill, it keeps a share of the link.
 //
 // An Estimator is not safe for concurrent use, and does not allocate.
 type Estimator struct {
 	options EstimatorOptions
 
-	total    mark // the counters as they now stand
-	marks    ring[mark]
-	probes   prober
-	noise    tally
-	signal   Signal
-	trips    trips
-	sounding sounding
+	total  mark // the counters as they now stand
+	marks  ring[mark]
+	probes prober
+	noise  tally
+	signal Signal
+	trips  trips
 	// askingSince is when data first went out after the last answer, or Never.
 	askingSince time.Duration
 
-	control
+	window
+	load   load
+	drain  drain
+	rivals rivals
+	drops  drops
+	oneWay oneWay
+	pace   float64 // bytes a second; 0 for no limit
 }
 
 // EstimatorOptions configures an Estimator.
@@ -76,7 +81,9 @@ func NewEstimator(o EstimatorOptions) *Estimator {
 		marks:       newRing[mark](256),
 		probes:      newProber(),
 		trips:       trips{ring: newRing[trip](128)},
+		drops:       drops{sent: newRing[canary](64)},
 		askingSince: Never,
+		load:        load{overloadedAt: -fitsAfter},
 	}
 }
 
@@ -93,6 +100,7 @@ func (e *Estimator) Advance(now time.Duration) (probe bool) {
 	if e.askingSince == Never && e.marks.len() > 0 && e.total.bytes > e.marks.back(0).bytes {
 		e.askingSince = now
 	}
+	e.load.tick(now, e.marks.len() > 0 && e.total.waits > e.marks.back(0).waits)
 	e.total.at = now
 	e.marks.push(e.total)
 	if e.signal != NoSignal && e.askingSince != Never && now-e.askingSince > signalLife {
@@ -114,24 +122,33 @@ func (e *Estimator) Busy() bool {
 
 // Echo reports the answer to a probe. Unknown, repeated and overtaken answers
 // are ignored.
-func (e *Estimator) Echo(sent, received time.Duration) {
+func (e *Estimator) Echo(sent, received time.Duration) { e.echo(sent, received, 0) }
+
+// echo takes an answer as if it had not been delayed by so much on its way back.
+func (e *Estimator) echo(sent, received, back time.Duration) {
 	if received < sent {
 		return
 	}
-	open, answering := e.probes.open, e.signal == ProbeSignal
-	if m, ok := e.probes.answer(sent); ok {
-		e.observe(ProbeSignal, trip{m, received})
-		lost, queued := open-1-e.probes.open, e.trips.back(0).rtt()-e.trips.base > 4*e.target()
-		if answering && lost <= outageRun && !queued {
-			e.noise.add(received, lost)
-		}
+	answering := e.signal == ProbeSignal
+	m, lost, ok := e.probes.answer(sent)
+	if !ok {
+		return
+	}
+	if answering {
+		received = max(received, e.trips.back(0).received)
+	}
+	e.observe(ProbeSignal, trip{m, received})
+	e.oneWay.back = back
+	e.judge(m, lost >= 2)
+	if queued := received+back-sent-e.trips.base > 4*e.target(); answering && lost <= outageRun && !queued {
+		e.noise.add(received, lost)
 	}
 }
 
 // Ack reports a round trip that includes a delay of the peer's choosing. It
 // is used while probes are not answered.
 func (e *Estimator) Ack(sent, received time.Duration) {
-	if e.signal == ProbeSignal && (received-e.trips.back(0).received < time.Second || !e.stalled(received)) {
+	if e.signal == ProbeSignal && (received-e.oneWay.back-e.trips.back(0).received < time.Second || !e.stalled(received)) {
 		return
 	}
 	if received < sent || e.signal == AckSignal && sent < e.trips.back(0).at+EstimatorTick {
@@ -158,8 +175,17 @@ func (e *Estimator) observe(s Signal, t trip) {
 		e.restart(s)
 	}
 	e.askingSince = Never
+	if e.found && e.trips.len() > 0 && t.rtt() < e.trips.base-e.tolerance() {
+		e.sank()
+	}
 	e.trips.add(t)
-	e.learn()
+	if e.trips.len() >= standing {
+		e.measure()
+		e.weigh()
+		e.watch()
+		e.review()
+		e.relax(min(t.at-e.trips.back(1).at, memory))
+	}
 }
 
 // restart forgets the round trips, which do not compare between signals. The
@@ -167,12 +193,33 @@ func (e *Estimator) observe(s Signal, t trip) {
 func (e *Estimator) restart(s Signal) {
 	e.signal = s
 	e.trips.reset()
-	e.sounding = sounding{}
-	switch {
-	case s == NoSignal:
-		e.control = control{}
-	case e.phase != unthrottled:
-		e.rise(e.capacity)
+	e.drain, e.rivals, e.oneWay = drain{}, rivals{}, oneWay{}
+	if s == NoSignal {
+		e.window, e.drops = window{}, drops{sent: e.drops.sent}
+	}
+}
+
+// steer sets the pace.
+func (e *Estimator) steer(now time.Duration) {
+	e.pace = 0
+	if e.found {
+		e.pace = max(e.windowPace(now), e.least())
+	}
+	if r := &e.rivals; r.present(now) {
+		if pace := r.pace(e.total); r.held && e.signal == ProbeSignal && !e.stalled(now) {
+			e.pace = max(pace, e.least())
+		} else if (r.held || e.load.fits(now)) && !e.stalled(now) {
+			e.pace = max(e.pace, fairShare*r.capacity)
+		}
+	}
+	if e.found && e.spares(now) {
+		e.pace = max(e.pace, fitGain*e.best)
+	}
+	if limit := e.drops.pace(); limit > 0 && (e.pace == 0 || e.pace > limit) {
+		e.pace = limit
+	}
+	if now < e.drain.until && e.drain.deep || now < e.drops.trial.until || !e.found && e.stalled(now) && !e.spares(now) {
+		e.pace = e.least()
 	}
 }
 
@@ -189,6 +236,19 @@ func (e *Estimator) Rate() int64 {
 	return rate
 }
 
+// Capacity returns what the path has been measured to carry, in bit/s, or 0 if it
+// has carried all that it was given. Rate swings about it to steer the queue.
+func (e *Estimator) Capacity() int64 {
+	rate := e.rate
+	if e.rivals.present(e.total.at) {
+		rate = e.rivals.capacity
+	}
+	if limit := e.drops.limit; limit > 0 && (rate == 0 || limit < rate) {
+		rate = limit
+	}
+	return int64(8 * rate)
+}
+
 // Delay returns the queueing delay last measured on the path.
 func (e *Estimator) Delay() time.Duration { return e.trips.queue() }
 
@@ -199,4 +259,4 @@ func (e *Estimator) Signal() Signal { return e.signal }
 func (e *Estimator) Stalled() bool { return e.stalled(e.total.at) }
 
 // Contested reports whether the path's queue is taken to be someone else's.
-func (e *Estimator) Contested() bool { return e.phase == contesting }
+func (e *Estimator) Contested() bool { return e.rivals.present(e.total.at) }

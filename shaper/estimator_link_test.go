@@ -39,6 +39,7 @@ type simFrame struct {
 	sent, due time.Duration
 	sender    *simSender // nil for TCP
 	question  bool
+	canary    bool
 	lost      bool
 }
 
@@ -137,6 +138,11 @@ func (l *simLink) send(s *simSender) {
 		s.Sent(size)
 		l.enqueue(simFrame{size: size, sender: s})
 	}
+	for range s.Canaries(l.now) {
+		if !s.silent {
+			l.enqueue(simFrame{size: simPacket, sender: s, question: true, canary: true})
+		}
+	}
 	if s.backlog > 0 {
 		s.Waiting()
 	}
@@ -189,6 +195,8 @@ func (l *simLink) answer() {
 		switch f := l.wire[0]; {
 		case f.sender == nil:
 			l.tcp.acknowledge(l.now, f)
+		case f.canary:
+			f.sender.CanaryEcho(f.sent, l.now)
 		case f.sender.ackEvery > 0:
 			f.due = l.now + f.sender.ackDelay()
 			f.sender.acks = append(f.sender.acks, f)

@@ -24,42 +24,52 @@ type prober struct {
 
 func newProber() prober { return prober{sent: newRing[mark](256), loss: 0.1} }
 
-func (p *prober) answer(sent time.Duration) (mark, bool) {
+func (p *prober) answer(sent time.Duration) (m mark, lost int, ok bool) {
 	for i := range min(p.open, p.sent.len()) {
 		if m := p.sent.back(i); m.at == sent {
 			// A long run is one outage, and says little about random loss.
-			for range min(p.open-1-i, 16) {
+			lost = p.open - 1 - i
+			for range min(lost, outageRun) {
 				p.loss += (1 - p.loss) / 64
 			}
 			p.loss -= p.loss / 64
 			p.open = i
-			return m, true
+			return m, lost, true
 		}
 	}
-	return mark{}, false
+	return mark{}, 0, false
 }
 
 // patience returns the length of a run of missing answers that random loss
-// would hardly ever cause.
-func (p *prober) patience() int {
-	const chance = 0.001
-	return max(standing, int(math.Ceil(math.Log(chance)/math.Log(min(max(p.loss, chance), 0.95)))))
+// causes with less than the given chance.
+func (p *prober) patience(chance float64) int {
+	return int(math.Ceil(math.Log(chance) / math.Log(min(max(p.loss, chance), 0.95))))
 }
+
+// unanswered returns the nth of the probes sent after the last that was answered.
+func (p *prober) unanswered(n int) (mark, bool) {
+	if p.open < n {
+		return mark{}, false
+	}
+	return p.sent.back(min(p.open-n, p.sent.len()-1)), true
+}
+
+// awaited returns the first probe that is unlikely to be missing by chance. A
+// mistake costs only part of a tick's sending.
+func (p *prober) awaited() (mark, bool) { return p.unanswered(p.patience(0.02)) }
 
 // stalled reports whether answers are overdue: the link is out, or has slowed
 // so much that the news is still in its queue.
 func (e *Estimator) stalled(now time.Duration) bool {
-	return e.signal == ProbeSignal && e.probes.open >= standing && e.overdue(now, e.probes.patience())
-}
-
-// overdue reports whether n probes in a row should have been answered by now.
-func (e *Estimator) overdue(now time.Duration, n int) bool {
-	p := &e.probes
-	if p.open < n {
+	m, ok := e.probes.unanswered(max(standing, e.probes.patience(0.001)))
+	if !ok || e.signal != ProbeSignal {
 		return false
 	}
-	asked := p.sent.back(min(p.open-n, p.sent.len()-1)).at
-	return now-asked > e.trips.back(0).rtt()+2*e.target()+EstimatorTick
+	grace := 2*e.target() + EstimatorTick
+	if e.rivals.present(now) {
+		grace += savings
+	}
+	return now-m.at > e.trips.back(0).rtt()+e.oneWay.back+grace
 }
 
 func (e *Estimator) probeDue(now time.Duration) bool {
@@ -71,7 +81,7 @@ func (e *Estimator) probeDue(now time.Duration) bool {
 	elapsed, bytes := now-last.at, e.total.bytes-last.bytes
 	if e.signal != ProbeSignal {
 		// Enough to get through loss and a long round trip, then ever fewer.
-		backoff := 2 * EstimatorTick << min(p.open/4, 10)
+		backoff := 2 * EstimatorTick << min(max(p.open-32, 0)/4, 10)
 		return bytes > 0 && elapsed >= min(backoff, slowestProbe)
 	}
 	switch {
@@ -79,11 +89,13 @@ func (e *Estimator) probeDue(now time.Duration) bool {
 		return false
 	case bytes >= probeShare:
 		return true
-	case e.phase == contesting && (now == e.cycle.at || now == e.cycle.ended):
-		return e.total.waits > last.waits // time the pulse
-	case now < e.sounding.until+EstimatorTick:
-		return elapsed >= 2*EstimatorTick
-	case bytes > 0 && elapsed >= 3*EstimatorTick && (e.phase == draining || e.phase == contesting || e.total.waits > last.waits && e.overdue(now, 1)):
+	case e.drain.covers(now), now < e.drops.trial.until+2*EstimatorTick:
+		return true
+	case e.found && e.total.waits > last.waits && elapsed >= 2*EstimatorTick && e.pace < e.rate/2, e.found && e.total.waits > last.waits && bytes > 0 && elapsed >= 3*EstimatorTick:
+		return true // only an answer can open the window
+	case e.found && e.load.fits(now) && !e.rivals.present(now) && e.trips.queue() > e.target() && e.meanRate(now) > e.least():
+		return true // the lulls tell whose queue it is
+	case e.rivals.present(now) && bytes > 0 && e.meanRate(now) > e.least() && elapsed >= 2*EstimatorTick:
 		return true
 	case bytes > 0 && elapsed >= lightInterval:
 		return true

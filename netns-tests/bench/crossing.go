@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"time"
 
 	"github.com/shaperd/shaperd/internal/control/status"
@@ -21,14 +22,17 @@ type crossing struct {
 func (t *trial) cross(link radio.Link, reader lab.Stack, topics ...lab.Topic) *crossing {
 	c := &crossing{t: t, radio: t.Base.AddRadio(t.options.seed)}
 	c.radio.Set(link.Calm())
-	t.shape(link.Up.MeanRate() * 95 / 100)
+	t.shape(cmp.Or(t.rate, link.Up.MeanRate()) * 95 / 100)
 	t.record(t.Base, "_base")
 	if t.mode == bridge {
 		c.byTCP(topics)
 	} else {
-		pub, sub := t.Robot.Publisher(t.stack, topics...), t.Base.Subscriber(reader, topics...)
+		pub, sub := t.Robot.Publisher(t.stack, topics...), t.Base.Peer(lab.Node{Stack: reader, Sub: topics, Multicast: t.multicast})
 		lab.Connect(pub, sub)
 		c.write, c.samples = pub.Write, sub.Samples
+	}
+	if t.begin != nil {
+		t.begin(t)
 	}
 	c.start = c.radio.Set(link)
 	return c
@@ -59,6 +63,9 @@ func (c *crossing) deliveries(topic lab.Topic) (got []radio.Delivery) {
 // count takes the figures of the radio and of the daemon.
 func (c *crossing) count() {
 	t, s := c.t, c.radio.Stats()
+	if t.atEnd != nil {
+		t.atEnd()
+	}
 	if s.Missed > 0 {
 		t.Errorf("the radio fell behind and missed %d frames: the machine is too busy", s.Missed)
 	}

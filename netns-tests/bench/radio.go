@@ -3,6 +3,7 @@ package main
 import (
 	"cmp"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/shaperd/shaperd/internal/support/radio"
@@ -47,7 +48,8 @@ func radioScenarios() []*scenario {
 		onTrace("lte", radio.Load{Size: 40_000, Hz: 30, Depth: 1},
 			atLeast(auto, linkUse, 0.85).times(linkUse, bridge),
 			under(auto, imageStale50, 1).times(imageStale50, bridge),
-			under(auto, imageStale95, 1).times(imageStale95, bridge)),
+			under(auto, imageStale95, 1).times(imageStale95, bridge),
+			atMost(auto, odometryStale95, 1.0/3).times(odometryStale95, bridge).asAim()),
 		onTrace("lte-light", radio.Load{Size: 20_000, Hz: 10, Depth: 1},
 			atLeast(auto, images, 0.98).times(images, stock),
 			atMost(auto, imageStale95, 1.2).times(imageStale95, stock)),
@@ -130,6 +132,9 @@ func (t *trial) film(link radio.Link, camera radio.Load) {
 	if len(topics) > 1 {
 		staleness(pictures, imageStale50, imageStale95, imageStale99)
 		t.figures[images], t.figures[imagesDue] = float64(len(c.samples(pictures))), float64(due(pictures))
+		if slices.ContainsFunc(t.scenario.targets, func(g target) bool { return g.figure == laterImages }) {
+			t.figures[laterImages] = float64(len(c.samples(pictures).Where(func(s lab.Sample) bool { return s.Stamp()-c.start > 5*time.Second })))
+		}
 		t.figures[linkUse] = radio.Use(c.deliveries(pictures), link.Up, 0, t.duration)
 	}
 }

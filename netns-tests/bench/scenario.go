@@ -41,7 +41,7 @@ type scenario struct {
 }
 
 var (
-	onRadios       = radioScenarios()
+	onRadios       = slices.Concat(radioScenarios(), neighbourScenarios())
 	otherScenarios = slices.Concat(steadyScenarios(), followScenarios(), costScenarios(), wireScenarios(), []*scenario{scaleScenario()})
 	scenarios      = slices.Concat(otherScenarios, onRadios)
 )
@@ -116,7 +116,7 @@ const (
 
 // figures lists the rows of the tables, in order.
 var figures = slices.Concat([]figure{
-	images, linkUse, imageAge50, imageAge99, imageStale50, imageStale95, imageStale99, samplesDelivered, completion,
+	images, laterImages, linkUse, tcpShare, shareSpread, imageAge50, imageAge99, imageStale50, imageStale95, imageStale99, samplesDelivered, completion,
 	odometryShare, odometryAge99, odometryStale50, odometryStale95, odometryStale99, cameraHz, longestWrite, overhead, fragments,
 	fallRecovery, riseRecovery, tcpRate, goodput, cpuPerByte, ping50, ping99, rateError, burst, burst99,
 	packetsFirst, packetsSecond, largestMessage, linkShare, kernelShare, costOfFew, costOfMany,

@@ -20,6 +20,7 @@ const settling = 3 * time.Second
 type trial struct {
 	*lab.Network
 	cell
+	surroundings
 	options  *options
 	duration time.Duration
 	daemon   *lab.Daemon

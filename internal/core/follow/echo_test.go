@@ -5,7 +5,6 @@ import (
 	"flag"
 	"slices"
 	"testing"
-	"time"
 
 	"golang.org/x/net/icmp"
 	"golang.org/x/net/ipv4"
@@ -19,8 +18,7 @@ func TestEchoAgreesWithAnotherImplementation(t *testing.T) {
 	}
 	rapid.Check(t, func(t *rapid.T) {
 		e := echo{
-			id: rapid.Uint16().Draw(t, "id"), seq: rapid.Uint16().Draw(t, "seq"), secret: rapid.Uint64().Draw(t, "secret"),
-			stamp: time.Duration(rapid.Int64().Draw(t, "stamp")), left: time.Duration(rapid.Int64().Draw(t, "left")),
+			id: rapid.Uint16().Draw(t, "id"), seq: rapid.Uint16().Draw(t, "seq"), secret: rapid.Uint32().Draw(t, "secret"),
 		}
 		for _, family := range []struct {
 			v6             bool
@@ -30,8 +28,8 @@ func TestEchoAgreesWithAnotherImplementation(t *testing.T) {
 			{false, ipv4.ICMPTypeEcho, ipv4.ICMPTypeEchoReply, append([]byte{0x45}, make([]byte, ipv4.HeaderLen-1)...)},
 			{true, ipv6.ICMPTypeEchoRequest, ipv6.ICMPTypeEchoReply, nil},
 		} {
-			var ours [echoLength]byte
-			e.putRequest(&ours, family.v6)
+			ours := make([]byte, rapid.IntRange(echoLength, largestProbe).Draw(t, "length"))
+			e.putRequest(ours, family.v6)
 			marshal := func(kind icmp.Type) []byte {
 				m := icmp.Message{Type: kind, Body: &icmp.Echo{ID: int(e.id), Seq: int(e.seq), Data: ours[secretOffset:]}}
 				b, err := m.Marshal(nil)
@@ -41,7 +39,7 @@ func TestEchoAgreesWithAnotherImplementation(t *testing.T) {
 				return b
 			}
 			request := marshal(family.request)
-			if !bytes.Equal(ours[:], request) {
+			if !bytes.Equal(ours, request) {
 				t.Fatalf("wrote %x, want %x", ours, request)
 			}
 			if got, ok := parseReply(slices.Concat(family.ipHeader, marshal(family.reply)), family.v6); !ok || got != e {

@@ -7,6 +7,7 @@
 package follow
 
 import (
+	"cmp"
 	"log/slog"
 	"net/netip"
 	"slices"
@@ -42,22 +43,24 @@ type Options struct {
 
 // A Link follows one interface.
 type Link struct {
-	options Options
-	echo    echoer // nil if probes are off
-	window  window
-	paths   map[netip.Addr]*Path
-	active  []*Path
-	groups  traffic // what all multicast groups sent since the last tick
-	ticked  time.Duration
-	next    time.Duration
+	options   Options
+	echo      echoer // nil if probes are off
+	window    window
+	others    others
+	contested bool         // others were at work at the last look
+	devices   *deviceTable // nil if probes are off
+	paths     map[netip.Addr]*Path
+	active    []*Path
+	latest    *Path   // the last to send since Tick was called
+	groups    traffic // what all multicast groups sent since the last tick
+	ticked    time.Duration
+	next      time.Duration
 }
 
 // An echoer sends probes and collects their answers, without waiting.
 type echoer interface {
-	// send sends a probe that carries stamp.
-	send(to netip.Addr, stamp time.Duration)
-	// receive returns the next answer, with its stamp and round trip.
-	receive() (from netip.Addr, stamp, rtt time.Duration, ok bool)
+	send(probe)
+	receive() (answer, bool)
 	close()
 }
 
@@ -68,7 +71,8 @@ func New(o Options) *Link {
 	}
 	l := &Link{options: o, window: newWindow(), paths: map[netip.Addr]*Path{}, next: packet.Never}
 	if o.Probe {
-		l.echo = newPinger(o.Interface, o.Log)
+		l.echo, l.devices = newPinger(o.Interface, o.Log), openDeviceTable(o.Interface)
+		l.others.total = l.devices.sent
 	}
 	return l
 }
@@ -77,6 +81,7 @@ func New(o Options) *Link {
 func (l *Link) Close() {
 	if l.echo != nil {
 		l.echo.close()
+		l.devices.close()
 	}
 }
 
@@ -90,18 +95,23 @@ func (l *Link) Room(now time.Duration, backlog func() int) (bytes int, retry tim
 // flush, so that probes follow the data, and again at next at the latest. It
 // reports whether any path has a new Rate or WantsRoundTrips.
 func (l *Link) Tick(now time.Duration) (changed bool, next time.Duration) {
+	if p := l.latest; p != nil {
+		l.latest = nil
+		p.canary(now)
+	}
 	if now < l.next {
 		return false, l.next
 	}
 	elapsed := now - l.ticked
 	l.ticked, l.next = now, packet.Never
-	l.collect()
+	l.collect(now)
 	l.active = slices.DeleteFunc(l.active, func(p *Path) bool {
 		if p.listed = now-p.used < activeFor; !p.listed && p.member {
 			delete(l.paths, p.addr)
 		}
 		return !p.listed
 	})
+	l.contest(now)
 	for _, p := range l.active {
 		if p.advance(now, elapsed) {
 			l.wake()
@@ -113,6 +123,26 @@ func (l *Link) Tick(now time.Duration) (changed bool, next time.Duration) {
 	return l.share() || changed, l.next
 }
 
+// contest claims a share of the interface for the paths, while the window holds
+// them back and other traffic passes.
+func (l *Link) contest(now time.Duration) {
+	if now-l.window.full > 2*countOver && !l.contested {
+		return
+	}
+	if now-l.others.at < countOver {
+		return
+	}
+	var rate int64
+	if rate, l.contested = l.others.rate(now); !l.contested {
+		return
+	}
+	for _, p := range l.active {
+		if g := p.probed(); g != nil {
+			g.Contest(rate / int64(len(l.active)))
+		}
+	}
+}
+
 // wake asks for a tick as soon as one is allowed.
 func (l *Link) wake() {
 	if l.next == packet.Never {
@@ -121,17 +151,17 @@ func (l *Link) wake() {
 }
 
 // collect hands the answers that have come to their paths.
-func (l *Link) collect() {
+func (l *Link) collect(now time.Duration) {
 	if l.echo == nil {
 		return
 	}
-	for range 64 + 4*len(l.active) {
-		from, stamp, rtt, ok := l.echo.receive()
+	for range 256 + 4*len(l.active) {
+		a, ok := l.echo.receive()
 		if !ok {
 			return
 		}
-		if p := l.paths[from]; p != nil && p.estimator != nil {
-			p.estimator.Echo(stamp, stamp+rtt)
+		if p := l.paths[cmp.Or(a.group, a.to)]; p != nil && p.probed() != nil {
+			p.probed().take(now, a)
 		}
 	}
 }

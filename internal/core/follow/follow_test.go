@@ -24,11 +24,6 @@ type modem struct {
 	credit  map[*Path]float64
 }
 
-type answer struct {
-	from       netip.Addr
-	stamp, rtt time.Duration
-}
-
 func newModem(o Options) *modem {
 	m := &modem{link: New(o), rate: 20 * mbit, now: time.Hour, probes: map[netip.Addr]int{}, credit: map[*Path]float64{}}
 	if o.Probe {
@@ -39,18 +34,19 @@ func newModem(o Options) *modem {
 
 func (m *modem) delay() time.Duration { return max(m.empty-m.now, 0) }
 
-func (m *modem) send(to netip.Addr, stamp time.Duration) {
-	m.probes[to]++
-	m.answers = append(m.answers, answer{to, stamp, m.delay() + time.Millisecond})
+func (m *modem) send(p probe) {
+	m.probes[p.to]++
+	m.empty = m.now + m.delay() + time.Duration(8*float64(p.size)/m.rate*float64(time.Second))
+	m.answers = append(m.answers, answer{p, m.delay() + time.Millisecond, m.empty})
 }
 
-func (m *modem) receive() (from netip.Addr, stamp, rtt time.Duration, ok bool) {
+func (m *modem) receive() (answer, bool) {
 	if len(m.answers) == 0 || m.answers[0].stamp+m.answers[0].rtt > m.now {
-		return from, 0, 0, false
+		return answer{}, false
 	}
 	a := m.answers[0]
 	m.answers = m.answers[:copy(m.answers, m.answers[1:])]
-	return a.from, a.stamp, a.rtt, true
+	return a, true
 }
 
 func (m *modem) close() {}
@@ -80,10 +76,10 @@ func (m *modem) run(span time.Duration, offers map[*Path]int64) (used float64, w
 // runAcknowledged runs for 8 s, with a heartbeat on a path each 20 ms.
 func (m *modem) runAcknowledged(p *Path, offers map[*Path]int64) {
 	for range 400 {
-		m.send(laptop, m.now)
+		m.send(probe{to: laptop, stamp: m.now})
 		m.run(20*time.Millisecond, offers)
-		for _, stamp, rtt, ok := m.receive(); ok; _, stamp, rtt, ok = m.receive() {
-			p.RoundTrip(stamp+rtt, rtt)
+		for a, ok := m.receive(); ok; a, ok = m.receive() {
+			p.RoundTrip(a.stamp+a.rtt, a.rtt)
 		}
 	}
 }
@@ -96,7 +92,7 @@ func TestPathFollowsProbes(t *testing.T) {
 	if used, worst := m.run(3*time.Second, offers); used < 0.9 || worst > 20*time.Millisecond {
 		t.Errorf("used %.2f, delay %v", used, worst)
 	}
-	if s := m.link.Status(); s != p.Status() || s.Source != sourceProbe || s.BitsPerSecond != float64(p.Rate()) {
+	if s := m.link.Status(); s != p.Status() || s.Source != sourceProbe || s.BitsPerSecond < 19*mbit || s.BitsPerSecond > 21*mbit {
 		t.Errorf("link %+v, path %+v", s, p.Status())
 	}
 	if allocs := testing.AllocsPerRun(3, func() { m.run(time.Second, offers) }); allocs > 0 {
@@ -176,8 +172,8 @@ type uneven struct {
 	delays map[netip.Addr]time.Duration
 }
 
-func (u uneven) send(to netip.Addr, stamp time.Duration) {
-	u.answers = append(u.answers, answer{to, stamp, time.Millisecond + u.delays[to]})
+func (u uneven) send(p probe) {
+	u.answers = append(u.answers, answer{p, time.Millisecond + u.delays[p.to], p.stamp + u.delays[p.to]})
 }
 
 func TestOnlyASlowerStationsBytesAreAllowedFor(t *testing.T) {

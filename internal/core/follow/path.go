@@ -14,10 +14,13 @@ type Path struct {
 	link *Link
 	addr netip.Addr
 	// estimator is nil until user data is sent.
-	estimator *shaper.Estimator
-	group     bool
-	member    bool  // followed only for a group's sake, and closed by the link
-	leader    *Path // the host that a group is paced by
+	estimator *gauge
+	// asGroup measures a group's own queue, by probes to one of its readers.
+	asGroup *gauge
+	mtu     int
+	group   bool
+	member  bool  // followed only for a group's sake, and closed by the link
+	leader  *Path // the host that a group is paced by
 
 	listed bool          // in link.active
 	used   time.Duration // when it last carried or acknowledged user data
@@ -40,7 +43,7 @@ func (l *Link) Path(_ time.Duration, addr netip.Addr) *Path {
 		p.member = false
 		return p
 	}
-	p := &Path{link: l, addr: addr.WithZone(""), rate: l.options.Ceiling}
+	p := &Path{link: l, addr: addr.WithZone(""), rate: l.options.Ceiling, mtu: largestProbe}
 	p.group = addr.IsMulticast() || addr == netip.AddrFrom4([4]byte{255, 255, 255, 255})
 	l.paths[p.addr] = p
 	return p
@@ -52,6 +55,9 @@ func (p *Path) Close() {
 	if l.paths[p.addr] == p {
 		delete(l.paths, p.addr)
 	}
+	if l.latest == p {
+		l.latest = nil
+	}
 	if p.listed {
 		l.active = slices.DeleteFunc(l.active, func(q *Path) bool { return q == p })
 	}
@@ -61,7 +67,11 @@ func (p *Path) Close() {
 func (p *Path) Sent(now time.Duration, wireBytes int) {
 	p.use(now)
 	p.SentUrgent(wireBytes)
+	p.link.latest = p
 }
+
+// SetMTU sets the size of the largest IP packet that the path takes.
+func (p *Path) SetMTU(mtu int) { p.mtu = mtu }
 
 // Reaches tells a group of a host that reads it. The host is probed for as
 // long as the group is sent user data.
@@ -77,15 +87,62 @@ func (p *Path) Reaches(host netip.Addr) {
 		q.member = true
 	}
 	q.use(max(q.used, p.used))
+	if l.echo == nil || !p.addr.Is4() || !p.addr.IsMulticast() || !host.Is4() {
+		return
+	}
+	// It keeps to one reader for as long as that one answers.
+	if g := p.asGroup; g == nil || g.to != host && g.Signal() == shaper.NoSignal && q.estimator.Signal() == shaper.ProbeSignal && !l.answers(g.to) {
+		p.asGroup = l.newGauge(host, p.addr)
+	}
+}
+
+func (l *Link) answers(host netip.Addr) bool {
+	p := l.paths[host]
+	return p != nil && p.listed && p.estimator.Signal() == shaper.ProbeSignal
+}
+
+// newGauge returns a gauge that probes a host, if that is valid and allowed.
+func (l *Link) newGauge(host, group netip.Addr) *gauge {
+	if l.echo == nil {
+		host = netip.Addr{}
+	}
+	o := shaper.EstimatorOptions{Floor: l.options.Floor, Ceiling: l.options.Ceiling, Probe: host.IsValid()}
+	return &gauge{Estimator: shaper.NewEstimator(o), to: host, group: group}
+}
+
+// probed returns the gauge that the path's probes feed, or nil.
+func (p *Path) probed() *gauge {
+	if p.group {
+		return p.asGroup
+	}
+	return p.estimator
+}
+
+// own returns the gauge that knows most of the path's own queue.
+func (p *Path) own() *gauge {
+	if g := p.asGroup; g != nil && g.Signal() == shaper.ProbeSignal && (!g.Stalled() || p.link.answers(g.to) && !p.link.paths[g.to].estimator.Stalled()) && (g.Capacity() > 0 || p.estimator.Capacity() == 0) {
+		return g
+	}
+	return p.estimator
+}
+
+func (p *Path) canary(now time.Duration) {
+	if g := p.probed(); g != nil {
+		g.canary(now, p.link.echo, p.mtu)
+	}
 }
 
 // SentUrgent counts a packet that is no reason to probe, such as discovery.
 func (p *Path) SentUrgent(wireBytes int) {
 	p.link.window.sent(wireBytes)
+	p.link.others.ours += int64(wireBytes)
 	if !p.listed {
 		return
 	}
 	p.fresh.bytes += wireBytes
+	if g := p.probed(); g != nil {
+		g.Sent(wireBytes)
+	}
 	if p.group {
 		p.link.groups.bytes += wireBytes
 	}
@@ -112,10 +169,10 @@ func (p *Path) use(now time.Duration) {
 	if !p.listed {
 		p.listed = true
 		l.active = append(l.active, p)
-		if p.estimator == nil {
-			p.estimator = shaper.NewEstimator(shaper.EstimatorOptions{
-				Floor: l.options.Floor, Ceiling: l.options.Ceiling, Probe: l.echo != nil && !p.group,
-			})
+		if p.estimator == nil && p.group {
+			p.estimator = l.newGauge(netip.Addr{}, netip.Addr{})
+		} else if p.estimator == nil {
+			p.estimator = l.newGauge(p.addr, netip.Addr{})
 		}
 	}
 	l.wake()
@@ -128,17 +185,21 @@ func (p *Path) advance(now, elapsed time.Duration) (busy bool) {
 	p.fresh = traffic{}
 	p.usage = (p.usage*smoothing.Seconds() + float64(8*fresh.bytes)) / (smoothing + elapsed).Seconds()
 	// What goes to a group is taken to cross every path's bottleneck.
-	if p.estimator.Sent(groups.bytes); !p.group {
-		p.estimator.Sent(fresh.bytes)
-	}
+	p.estimator.Sent(groups.bytes)
 	// Data behind a flow controller is not reported as waiting, but may use up the rate.
-	if fresh.waiting || groups.waiting || p.rate > 0 && p.usage > 0.9*float64(p.rate) {
-		p.estimator.Waiting()
+	waiting := fresh.waiting || groups.waiting || p.rate > 0 && p.usage > 0.9*float64(p.rate)
+	busy = fresh.bytes > 0
+	for _, g := range [...]*gauge{p.estimator, p.asGroup} {
+		if g == nil {
+			continue
+		}
+		if waiting {
+			g.Waiting()
+		}
+		g.advance(now, p.link.echo, p.mtu)
+		busy = busy || g.Busy()
 	}
-	if p.estimator.Advance(now) {
-		p.link.echo.send(p.addr, now)
-	}
-	return fresh.bytes > 0 || p.estimator.Busy()
+	return busy
 }
 
 // WantsRoundTrips reports whether readers should be asked to answer heartbeats,
@@ -163,12 +224,16 @@ func (p *Path) Loss() (sent, lost float64) {
 	return p.estimator.Loss()
 }
 
-// Status describes the estimate.
+// Status describes the capacity that has been measured, if any has.
 func (p *Path) Status() status.Rate {
-	s := status.Rate{BitsPerSecond: float64(p.rate), Source: sourceNone}
-	e := p.estimator
+	s := status.Rate{BitsPerSecond: float64(p.link.options.Ceiling), Source: sourceNone}
+	e := p.own()
 	if p.leader != nil {
 		e = p.leader.estimator
+	}
+	found := e != nil && e.Capacity() > 0
+	if found && (s.BitsPerSecond == 0 || float64(e.Capacity()) < s.BitsPerSecond) {
+		s.BitsPerSecond = float64(e.Capacity())
 	}
 	if e != nil && e.Signal() != shaper.NoSignal {
 		s.Source, s.DelaySeconds = sourceProbe, e.Delay().Seconds()
@@ -176,7 +241,7 @@ func (p *Path) Status() status.Rate {
 			s.Source = sourceAckNack
 		}
 	}
-	if local, ok := p.link.window.status(); ok && p.listed && (p.rate == 0 || s.Source == sourceNone) {
+	if local, ok := p.link.window.status(); ok && p.listed && (!found || s.Source == sourceNone || p.rate > int64(local.BitsPerSecond)) {
 		return local
 	}
 	return s

@@ -1,6 +1,7 @@
 package follow
 
 import (
+	"bytes"
 	"log/slog"
 	"net/netip"
 	"strings"
@@ -21,20 +22,20 @@ func connect(t *testing.T, peer *nstest.Peer) {
 }
 
 // ask probes until an answer comes, reading it only after it has lain a while.
-func ask(t *testing.T, p *pinger, to netip.Addr) {
+func ask(t *testing.T, p *pinger, q probe) {
 	t.Helper()
 	const lying = 50 * time.Millisecond
 	for range 200 {
-		sent := packet.Now()
-		p.send(to, sent)
+		q.stamp = packet.Now()
+		p.send(q)
 		time.Sleep(lying)
-		for from, stamp, rtt, ok := p.receive(); ok; from, stamp, rtt, ok = p.receive() {
-			if from == to && stamp == sent && rtt >= 0 && rtt < lying {
+		for a, ok := p.receive(); ok; a, ok = p.receive() {
+			if a.probe == q && a.rtt >= 0 && a.rtt < lying && (q.stamped || a.there == 0) {
 				return
 			}
 		}
 	}
-	t.Fatalf("no answer from %v that was stamped on arrival", to)
+	t.Fatalf("no answer to %+v that was stamped on arrival", q)
 }
 
 func TestPinger(t *testing.T) {
@@ -44,7 +45,7 @@ func TestPinger(t *testing.T) {
 	var logged strings.Builder
 	p := newPinger("up0", slog.New(slog.NewTextHandler(&logged, nil)))
 	defer p.close()
-	p.send(laptop, packet.Now())
+	p.send(probe{to: laptop, stamp: packet.Now()})
 	if !strings.Contains(logged.String(), "no such device") {
 		t.Errorf("with no interface it logged %q", logged.String())
 	}
@@ -53,9 +54,14 @@ func TestPinger(t *testing.T) {
 	for range 2 { // the second time on an interface made anew
 		connect(t, peer)
 		for _, to := range []string{"192.0.2.1", "2001:db8::1", "fe80::1"} {
-			ask(t, p, netip.MustParseAddr(to))
+			ask(t, p, probe{to: netip.MustParseAddr(to)})
+			ask(t, p, probe{to: netip.MustParseAddr(to), size: largestProbe})
 		}
-		if allocs := testing.AllocsPerRun(20, func() { p.send(laptop, packet.Now()); p.receive() }); allocs > 0 {
+		for _, via := range []netip.Addr{{}, group} {
+			ask(t, p, probe{to: laptop, group: via, stamped: true})
+			ask(t, p, probe{to: laptop, group: via, stamped: true, size: largestProbe})
+		}
+		if allocs := testing.AllocsPerRun(20, func() { p.send(probe{to: laptop, stamp: packet.Now()}); p.receive() }); allocs > 0 {
 			t.Errorf("%v allocations a probe", allocs)
 		}
 		nstest.Command(t, "ip link del up0")
@@ -72,11 +78,11 @@ func TestPingerIgnoresOthersAnswers(t *testing.T) {
 	defer ours.close()
 	defer other.close()
 	other.template.id = ours.template.id
-	ask(t, ours, laptop)
-	ask(t, other, laptop)
-	for from, _, _, ok := ours.receive(); ok; from, _, _, ok = ours.receive() {
-		if from.IsValid() {
-			t.Errorf("took an answer from %v to another's probe", from)
+	ask(t, ours, probe{to: laptop})
+	ask(t, other, probe{to: laptop})
+	for a, ok := ours.receive(); ok; a, ok = ours.receive() {
+		if a.to.IsValid() {
+			t.Errorf("took an answer from %v to another's probe", a.to)
 		}
 	}
 }
@@ -90,8 +96,8 @@ func FuzzParseReply(f *testing.F) {
 			return
 		}
 		var again [echoLength]byte
-		e.putRequest(&again, v6)
-		if string(again[idOffset:]) != string(b[len(b)-echoLength+idOffset:]) {
+		e.putRequest(again[:], v6)
+		if !bytes.Contains(b, again[idOffset:thereOffset]) {
 			t.Errorf("%x parsed as %+v", b, e)
 		}
 	})

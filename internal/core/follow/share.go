@@ -11,10 +11,10 @@ const mostAllowance = 128 << 10
 
 // share sets the rates of the paths in use, and reports whether any changed.
 //
-// A group cannot be probed, so the groups and each host divide that host's
+// The groups and each host divide that host's
 // estimate: either side gets what the other leaves, and half at least. The
 // slowest host sets the pace of the groups, unless a
-// group's own ACKNACKs set a lower one.
+// group's own probes or ACKNACKs set a lower one.
 func (l *Link) share() (changed bool) {
 	var groups int64
 	var groupUsage float64
@@ -43,7 +43,7 @@ func (l *Link) share() (changed bool) {
 		if p.group {
 			rate := forGroups
 			p.leader = leader
-			if own := p.estimator.Rate(); own > 0 && (rate == 0 || own < rate) {
+			if own := p.own().Rate(); own > 0 && (rate == 0 || own < rate) {
 				rate, p.leader = own, nil
 			}
 			changed = p.setRate(max(rate-int64(groupUsage-p.usage), rate/groups)) || changed
@@ -60,7 +60,7 @@ func (l *Link) allowance() int {
 	least := time.Duration(math.MaxInt64)
 	var bits, usage float64
 	for _, p := range l.active {
-		switch e := p.estimator; {
+		switch e := p.own(); {
 		case e.Stalled():
 		case e.Contested():
 			return mostAllowance

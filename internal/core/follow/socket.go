@@ -11,8 +11,6 @@ import (
 	"github.com/mdlayher/socket"
 	"golang.org/x/net/bpf"
 	"golang.org/x/sys/unix"
-
-	"github.com/shaperd/shaperd/internal/ports/packet"
 )
 
 // An echoSocket is a raw ICMP or ICMPv6 socket on one interface. It needs
@@ -24,12 +22,12 @@ type echoSocket struct {
 
 	to4     unix.SockaddrInet4
 	to6     unix.SockaddrInet6
-	request [echoLength]byte
+	request [largestProbe]byte
 
 	header  unix.Msghdr
 	vector  unix.Iovec
 	from    unix.RawSockaddrInet6 // or the shorter RawSockaddrInet4
-	reply   [60 + echoLength + 1]byte
+	reply   [60 + echoLength]byte
 	control struct {
 		unix.Cmsghdr
 		arrival unix.Timespec
@@ -82,16 +80,15 @@ func replyFilter(v6 bool, id uint16) []bpf.Instruction {
 	}
 }
 
-func (s *echoSocket) send(to netip.Addr, e echo) error {
+func (s *echoSocket) send(to netip.Addr, e echo, length int) error {
 	var address unix.Sockaddr = &s.to6
 	if s.v6 {
 		s.to6.Addr = to.As16()
 	} else {
 		s.to4.Addr, address = to.As4(), &s.to4
 	}
-	e.left = packet.Now()
-	e.putRequest(&s.request, s.v6)
-	return unix.Sendto(s.fd, s.request[:], unix.MSG_DONTWAIT, address)
+	e.putRequest(s.request[:length], s.v6)
+	return unix.Sendto(s.fd, s.request[:length], unix.MSG_DONTWAIT, address)
 }
 
 // receive returns the next message, valid until the next call, and how long

@@ -33,11 +33,12 @@ type window struct {
 	moved time.Duration // when the backlog last fell
 
 	// drained and busy add up the time in which there was a backlog.
-	drained int
-	busy    time.Duration
-	rate    float64       // bytes a second
-	full    time.Duration // when room was last refused
-	ticked  time.Duration
+	drained  int
+	busy     time.Duration
+	rate     float64       // bytes a second
+	measured float64       // the last rate that was timed, and not guessed
+	full     time.Duration // when room was last refused
+	ticked   time.Duration
 }
 
 func newWindow() window { return window{limit: 4 * leastWindow, full: -time.Hour} }
@@ -89,6 +90,7 @@ func (w *window) look(now time.Duration, held int) {
 		w.busy += elapsed
 		if w.busy >= measureOver && (w.drained >= leastWindow || w.busy >= 25*measureOver) {
 			w.rate = float64(max(w.drained, 0)) / w.busy.Seconds()
+			w.measured = w.rate
 			w.limit = min(max(int(w.rate*depth.Seconds()), leastWindow), mostWindow)
 			w.drained, w.busy = 0, 0
 		}
@@ -106,8 +108,8 @@ func (w *window) timeFor(bytes int) time.Duration {
 // status describes the window, if it has lately held data back.
 func (w *window) status() (status.Rate, bool) {
 	return status.Rate{
-		BitsPerSecond: 8 * w.rate,
+		BitsPerSecond: 8 * w.measured,
 		Source:        sourceBackpressure,
 		DelaySeconds:  w.timeFor(w.held - w.stuck).Seconds(),
-	}, w.rate > 0 && w.ticked-w.full < time.Second
+	}, w.measured > 0 && w.ticked-w.full < time.Second
 }

@@ -101,6 +101,7 @@ func (p *Path) pace(now time.Duration) {
 		if p.estimate == nil {
 			p.estimate = f.Path(now, p.addr)
 		}
+		p.estimate.SetMTU(p.mtu)
 		rate.BitsPerSecond = lower(rate.BitsPerSecond, p.estimate.Rate())
 	}
 	if rate != p.rate {

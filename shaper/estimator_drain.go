@@ -1,0 +1,112 @@
+package shaper
+
+import "time"
+
+const (
+	// drainEvery is how long the queue may go without being seen empty. Senders
+	// that share a queue saw it empty together, so they drain it together, as in BBR.
+	drainEvery = time.Second
+	// quietFor is how long a delay must outlast our silence to be someone else's:
+	// longer than another shaperd takes to notice the queue and stop too.
+	quietFor = 100 * time.Millisecond
+	// peersQueue is how much longer a queue a handful of shaperds keep than one does.
+	peersQueue = 15 * time.Millisecond
+	// drainGain is the pace, as a part of the rate, once the model's queue is empty.
+	drainGain = 0.8
+	// nearby is a round trip too short to hide a queue that matters.
+	nearby = 3 * time.Millisecond
+)
+
+// A drain is a pause that lets the queue empty. It keeps the base delay true,
+// and shows whether a delay is of our making.
+type drain struct {
+	from, until time.Duration
+	open        bool          // its result is not in yet
+	deep        bool          // all but stop, and for longer, since easing off did not do
+	base        time.Duration // as it stood before
+	due         time.Duration
+}
+
+// covers reports whether what was sent up to a time was held back by the pause.
+func (d *drain) covers(at time.Duration) bool { return at > d.from && at <= d.until+EstimatorTick }
+
+// sank answers a fall of the base delay. It had a queue in it and may have still,
+// so an overloaded sender stays quiet for as long as it keeps falling.
+func (e *Estimator) sank() {
+	now := e.total.at
+	if e.load.fits(now) || e.rivals.held {
+		return
+	}
+	e.best = min(e.best, e.rate) // both were reckoned with that base
+	if d := &e.drain; !d.open || !d.deep {
+		*d = drain{from: now, open: true, deep: true, base: e.trips.base}
+	}
+	e.drain.until = max(e.drain.until, now+min(e.trips.base/2, quietFor))
+}
+
+// review starts and ends drains.
+func (e *Estimator) review() {
+	d, ts := &e.drain, &e.trips
+	last, previous, now := ts.back(0), ts.back(1), e.total.at
+	every := max(drainEvery, 4*ts.base, 20*ts.gap)
+	slack := e.tolerance() + e.trips.jitter
+	switch {
+	case d.open && last.at < d.until:
+	case d.open:
+		least := ts.least(ts.before(last.at-d.from), 0)
+		// A base that has just fallen had a queue in it, and may have still.
+		sinking := least < d.base-e.tolerance()
+		d.open, d.deep = false, !d.deep && least-ts.base > slack || sinking
+		if d.due = d.until + every; d.deep {
+			d.due = now
+		} else if !e.found {
+			d.due = Never
+		}
+	case e.rivals.held, e.found && e.signal == ProbeSignal && e.load.fits(now):
+		d.due, d.deep = now+every, false
+	case e.found && d.due == Never:
+		d.due = last.at + every
+	case e.found && !d.deep && last.rtt()-ts.base <= slack && (last.waits == previous.waits || ts.back(standing-1).rtt()-ts.base > slack):
+		d.due = last.at + every
+	case now < d.due:
+	case e.found || ts.base > nearby && e.meanRate(now)*ts.base.Seconds() >= ownPackets*bulkPacket:
+		pause := min(max(last.rtt()-ts.base, e.target()), lasting) + settle + min(ts.base/2, quietFor)
+		if d.deep {
+			pause += quietFor
+		}
+		if e.signal == AckSignal {
+			pause += 2 * ts.gap // the next question may be long in coming
+		}
+		*d = drain{from: now, until: now + min(pause, time.Second), open: true, deep: d.deep || !e.found, base: ts.base}
+	}
+}
+
+// foreign reports whether a queue stands that does not shrink while we send next
+// to nothing. A load that fits has lulls enough of its own to show that.
+func (e *Estimator) foreign() bool {
+	ts := &e.trips
+	from := ts.before(quietFor)
+	if e.signal == AckSignal { // several in a row may have been put off
+		from = min(max(from, standing), ts.len()-1)
+	}
+	first, last := ts.back(from), ts.back(0)
+	span, queue := last.at-first.at, ts.least(from, 0)-ts.base
+	if span < quietFor || from < standing-1 || queue <= e.tolerance()+ts.jitter || first.rtt()-last.rtt() >= span/4 {
+		return false
+	}
+	quiet := perSecond(last.bytes-first.bytes-bulkPacket, span) <= e.least()
+	if !quiet && (!e.load.fits(e.total.at) || queue <= e.target()+peersQueue) || e.signal == AckSignal {
+		return quiet
+	}
+	// With nothing between them, probes leave a queue of our own together. They
+	// stay apart only if someone else's packets came between them.
+	var lulls, apart int
+	for i := range from {
+		if a, b := ts.back(i+1), ts.back(i); b.bytes-a.bytes < bulkPacket/2 {
+			if lulls++; b.received-a.received > (b.at-a.at)/4 {
+				apart++
+			}
+		}
+	}
+	return lulls > standing && 4*apart >= 3*lulls
+}

@@ -1,0 +1,258 @@
+package shaper
+
+import (
+	"math"
+	"time"
+)
+
+const (
+	// A canary follows so many packets: it adds 1% while no queue shows where the
+	// limit is, a quarter of that while one does, and more to confirm a suspicion.
+	canaryEvery, canaryRarely, canarySoon = 100, 400, 16
+	// Every so often a canary is a train: the fewest packets that outlast one turn in a fair queue.
+	trainEvery, train = 4, 3
+	// Such a queue slows a train to two thirds of the link or less, if our data stands in it.
+	outrunBy = 0.8
+	// timingError is how far the hosts may move two answers apart.
+	timingError = 200 * time.Microsecond
+	// A bottleneck that is full drops at least this share of the canaries, since
+	// each comes right behind data that has taken what room there was.
+	fullLoss = 0.35
+	// leastNoise keeps any two losses from proving a full bottleneck.
+	leastNoise = 0.02
+	// noiseMemory is the number of canaries over which noise is averaged.
+	noiseMemory = 64
+	// proof is the log of the odds against chance at which losses count: 10,000 to 1.
+	proof = 9.2
+	// spread is the first limit, as a multiple of the mean rate. A load that fits
+	// then still passes, but no longer in bursts.
+	spread = 2
+	// While drops go on, the limit falls by deepCut. After that it climbs by climb
+	// a second until they are back, and then stays nearCut below where they were.
+	deepCut, climb, nearCut = 0.6, 0.3, 0.88
+	// retryAfter is how long the limit then takes to get back there.
+	retryAfter = 8 * time.Second
+	// Lifting a limit that is needed costs a few images, so it is tried ever less often.
+	mostLifted = 4
+	// A trial sends so many canaries, a tick apart, and nothing else. If the
+	// drops were of our making, all but one will pass.
+	trialCanaries = 6
+)
+
+// drops is the model of a bottleneck that drops and does not queue: a policer,
+// a shallow buffer or a full one. Small probes slip through those, so full-size
+// ones, canaries, are sent behind the data, and a sequential test (Page's CUSUM)
+// tells a run of their losses from the radio's noise.
+type drops struct {
+	sent     ring[canary]
+	open     int     // canaries with no verdict yet
+	noise    float64 // the share of them that is lost at any rate
+	before   float64 // noise, before the present suspicion
+	evidence float64
+	fair     bool // trains have been slow
+
+	trial trial
+
+	limit  float64       // bytes a second; 0 for none
+	edge   float64       // the limit at which drops came back; 0 while it is sought
+	owed   float64       // bytes of canaries that the limit has yet to make room for
+	cutAt  time.Duration // of the last cut
+	cuts   int           // with no canary between them that passed
+	lifted int           // times that a limit was lifted; each doubles the life of the next
+	clean  int           // canaries that have passed since the last cut
+}
+
+// A trial comes before the first limit. It spares a link that loses large packets
+// whatever the rate, or on the way back.
+type trial struct {
+	from, until time.Duration
+	mean        float64 // the rate of sending that led to it
+	sent, lost  int
+	open        bool
+}
+
+type canary struct {
+	mark
+	count, answers int
+	first, last    time.Duration // of the answers
+}
+
+// Canaries returns how many probes as large as a packet of data to send at once,
+// right behind what Sent has counted. Ask after each batch of packets, and
+// report the answers to CanaryEcho with this time. A caller that never asks
+// leaves unnoticed a bottleneck that shows no delay.
+func (e *Estimator) Canaries(now time.Duration) int {
+	d := &e.drops
+	var last mark
+	if d.sent.len() > 0 {
+		last = d.sent.back(0).mark
+	}
+	every := canaryEvery
+	switch {
+	case e.signal != ProbeSignal || now == last.at:
+		return 0
+	case now < d.trial.until:
+		if every = 0; now-max(last.at, d.trial.from+EstimatorTick) < EstimatorTick*3/4 {
+			return 0
+		}
+	case d.evidence > 0 || d.limit > 0 && d.clean < standing:
+		every = canarySoon
+	case d.limit > 0 && !d.fair || e.rivals.present(now):
+		every = canaryEvery / 2
+	case e.found && e.trips.queue() > e.target()*3/4:
+		every = canaryRarely
+	}
+	if e.total.bytes-last.bytes < int64(every*bulkPacket) {
+		return 0
+	}
+	n := 1
+	if every > 0 && e.unexplained() && (d.fair || d.sent.pushed%trainEvery == 0) {
+		n = train
+	}
+	if e.Sent(n * bulkPacket); d.limit > 0 {
+		d.owed += float64(n * bulkPacket)
+	}
+	d.sent.push(canary{mark: mark{at: now, bytes: e.total.bytes}, count: n})
+	d.open = min(d.open+1, d.sent.len())
+	return n
+}
+
+// CanaryEcho reports the answer to a canary.
+func (e *Estimator) CanaryEcho(sent, received time.Duration) {
+	for i := range e.drops.open {
+		if c := e.drops.sent.at(i); c.at == sent {
+			if c.answers++; c.answers == 1 {
+				c.first = received
+			}
+			c.last = received
+		}
+	}
+}
+
+// unexplained reports whether no queue that probes can see accounts for the rate.
+func (e *Estimator) unexplained() bool {
+	return !e.found || e.load.backlogged(e.total.at) && e.load.crowded < 0.5 && !e.rivals.present(e.total.at)
+}
+
+// outrun reports whether a train crossed more slowly than we were sending, while
+// probes met no queue. One queue for all cannot do that. A fair queue does, when
+// our data stands in it and takes turns with the train, as Keshav showed.
+func (e *Estimator) outrun(c canary) bool {
+	ts := &e.trips
+	took := c.last - c.first - 2*ts.jitter - timingError
+	if c.answers != train || took <= 0 || !e.unexplained() || ts.least(ts.before(quietFor), 0)-ts.base > took {
+		return false
+	}
+	return perSecond((train-1)*bulkPacket, took) < outrunBy*e.meanRate(c.at)
+}
+
+// judge gives a verdict on the canaries that a probe's answer has overtaken. Those
+// lost with a run of probes were lost to an outage, and count for nothing.
+func (e *Estimator) judge(probe mark, outage bool) {
+	d := &e.drops
+	// A large answer takes longer on the way back than a small one.
+	for ; d.open > 0 && d.sent.back(d.open-1).at < probe.at-EstimatorTick/2; d.open-- {
+		c := d.sent.back(d.open - 1)
+		if t := &d.trial; t.open && c.at > t.from && c.at < t.until {
+			if t.sent++; c.answers == 0 {
+				t.lost++
+			}
+		}
+		if c.answers == 0 {
+			e.rivals.dropped++
+		} else {
+			e.rivals.passed++
+		}
+		if d.trial.open || outage && c.answers == 0 || c.at < d.cutAt+EstimatorTick {
+			continue
+		}
+		if d.evidence == 0 {
+			d.before = d.noise
+		}
+		sent, lost := e.Loss()
+		noise := min(max(d.before, lost/max(sent, 1), leastNoise), 1-leastNoise)
+		full := noise + (1-noise)*fullLoss
+		slow := e.outrun(c)
+		d.fair = slow || d.fair && (d.limit > 0 || d.evidence > 0)
+		if !slow && c.answers > c.count/2 {
+			d.noise -= d.noise / noiseMemory
+			d.evidence = max(d.evidence+math.Log((1-full)/(1-noise)), 0)
+			d.clean++
+			continue
+		}
+		// A limit that creeps up to the edge must not teach that drops are normal.
+		if d.noise < fullLoss/2 && (d.limit == 0 || d.clean < noiseMemory/2) {
+			d.noise += (1 - d.noise) / noiseMemory
+		}
+		if d.evidence += math.Log(full / noise); d.evidence >= proof {
+			e.cut(c.at)
+		}
+	}
+	if t := &d.trial; t.open && probe.at > t.until+EstimatorTick/2 {
+		if t.open, d.cutAt = false, e.total.at; t.sent < standing || t.lost > 1 {
+			d.noise = (1 + d.noise) / 2
+		} else if d.limit = spread * t.mean; e.found {
+			d.limit = min(d.limit, nearCut*e.rate)
+		}
+	}
+}
+
+// cut slows down after drops of what was sent up to a time.
+func (e *Estimator) cut(at time.Duration) {
+	d, now := &e.drops, e.total.at
+	mean := e.meanRate(at)
+	settled := d.clean >= 2*standing
+	if d.cuts++; settled {
+		d.cuts = 1
+	}
+	d.noise, d.evidence, d.clean, d.cutAt = d.before, 0, 0, now
+	switch {
+	case e.rivals.present(now):
+		e.rivals.overflowed(now, e.trips.most(e.trips.before(quietFor)))
+		d.cuts = 0
+	case !e.short():
+		d.cuts, e.load.overloadedAt = 0, now // a long queue, which the window deals with
+	case d.limit == 0 || d.limit <= e.least():
+		d.limit, d.edge = 0, 0
+		d.trial = trial{from: now, until: now + (trialCanaries+2)*EstimatorTick, mean: mean, open: true}
+	case settled || d.edge > 0 && d.cuts <= 2:
+		d.edge = d.limit
+		d.limit *= nearCut
+	default:
+		d.limit, d.edge = min(deepCut*d.limit, nearCut*mean), 0
+	}
+	if d.limit > 0 {
+		// A bucket that has run dry needs a rest before it has room for a canary.
+		d.limit, d.owed = max(d.limit, e.least()), 2*train*bulkPacket
+	}
+}
+
+// pace returns the limit for one tick, less what canaries have used of it.
+func (d *drops) pace() float64 {
+	repaid := min(d.owed, d.limit*EstimatorTick.Seconds()/2)
+	d.owed -= repaid
+	return d.limit - repaid/EstimatorTick.Seconds()
+}
+
+// relax raises a limit that holds back more than bursts while nothing is dropped,
+// and lifts one that has long cost nothing.
+func (e *Estimator) relax(elapsed time.Duration) {
+	d, now := &e.drops, e.total.at
+	if d.limit == 0 || d.evidence > proof/2 || d.clean < standing {
+		return
+	}
+	if !e.load.backlogged(now) {
+		if now-d.cutAt > forgetAfter<<d.lifted && e.load.fits(now) {
+			d.limit, d.edge, d.lifted = 0, 0, min(d.lifted+1, mostLifted)
+		}
+		return
+	}
+	growth := climb
+	if d.edge > 0 {
+		// As in CUBIC: slowly near the edge, and ever faster once it is passed.
+		growth = min((1-nearCut)/retryAfter.Seconds()+max(d.limit/d.edge-1, 0), climb)
+	}
+	if d.limit *= 1 + growth*elapsed.Seconds(); e.found && d.limit > spread*e.rate {
+		d.limit, d.edge = 0, 0 // the window is the tighter bound
+	}
+}

@@ -1,0 +1,80 @@
+package shaper
+
+import "time"
+
+const (
+	// lasting is how long data must wait without a break to count as overload:
+	// longer than a camera's period.
+	lasting = 250 * time.Millisecond
+	// A load fits once it has gone so long without overload. Fades on a moving
+	// radio come closer together than this.
+	fitsAfter = 2 * time.Second
+	// It then goes at fitGain times the best recent rate, so that an estimate
+	// which is a little low costs it nothing.
+	fitGain = 1.2
+	// It does so through a stall or a stranger's burst, until this much of it is on
+	// its way. That is about what a socket's buffer lets plain DDS have.
+	sparedFor, mostSpared = time.Second, 200_000
+	// A load of over a third of the link, and some, is not spared at the cost of
+	// other senders, which shows as a queue that stands for most of the time.
+	largeLoad, mostOfTheTime = 0.37, 0.85
+)
+
+// load tells a load that the link can carry, which shaping could only harm, from overload.
+type load struct {
+	idleAt       time.Duration // when no data was last waiting
+	overloadedAt time.Duration
+	shortAt      time.Duration // when the queue was last short
+	crowded      float64       // the part of the last second or so in which a queue stood
+}
+
+// tick notes whether data has waited since the last tick.
+func (l *load) tick(now time.Duration, waited bool) {
+	if !waited {
+		l.idleAt = now
+	} else if l.backlogged(now) {
+		l.overloadedAt = now
+	}
+}
+
+func (l *load) backlogged(now time.Duration) bool { return now-l.idleAt > lasting }
+
+func (l *load) fits(now time.Duration) bool { return now-l.overloadedAt >= fitsAfter }
+
+// weigh takes in the latest round trip. A load that is spared does not wait here,
+// so its overload shows in the path's queue.
+func (e *Estimator) weigh() {
+	l, last := &e.load, e.trips.back(0)
+	var stands float64
+	if last.rtt()-e.trips.base > e.tolerance() {
+		stands = 1
+	}
+	l.crowded += (stands - l.crowded) * min((last.at-e.trips.back(1).at).Seconds(), 1)
+	if e.short() || !e.found || e.rivals.present(last.at) {
+		l.shortAt = last.at
+	}
+	if last.at-l.shortAt > fitsAfter || e.found && l.crowded > mostOfTheTime && !e.rivals.present(last.at) && e.meanRate(last.at) > largeLoad*e.best {
+		l.overloadedAt = e.total.at
+	}
+}
+
+// spares reports whether the load may go on as if there were no queue.
+func (e *Estimator) spares(now time.Duration) bool {
+	last := e.trips.back(0)
+	return e.signal == ProbeSignal && e.load.fits(now) && e.total.bytes-last.bytes < mostSpared && now-last.at < e.trips.base+sparedFor
+}
+
+// meanRate returns the rate of sending over a few images before a time.
+func (e *Estimator) meanRate(at time.Duration) float64 {
+	var from, to mark
+	for i := range e.marks.len() {
+		m := e.marks.back(i)
+		if m.at >= at || i == 0 {
+			to = m
+		}
+		if from = m; m.at <= at-lasting {
+			break
+		}
+	}
+	return perSecond(to.bytes-from.bytes, max(to.at-from.at, lasting/2))
+}

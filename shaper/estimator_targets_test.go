@@ -1,0 +1,168 @@
+package shaper_test
+
+import (
+	"fmt"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/shaperd/shaperd/internal/support/radio"
+)
+
+const filmFor = 15 * time.Second
+
+func modem() radio.Link {
+	link := radio.Uplink(radio.Config{Rate: 20 * simMbit, Delay: 20 * ms})
+	link.Down.Rate = 10 * simMbit
+	return link
+}
+
+// doesNoHarm plays a scene with no shaper and with the estimator.
+func doesNoHarm(t *testing.T, name string, play func(law) (*world, *robot)) {
+	t.Helper()
+	w, plain := play(fixed(0))
+	_, shaped := play(automatic())
+	stale, want := p95(shaped.images, shaped.begun, w.now), p95(plain.images, plain.begun, w.now)*12/10
+	t.Logf("%s: %d of %d images, staleness %v of %v allowed", name, len(shaped.images), len(plain.images), stale, want)
+	if 100*len(shaped.images) < 98*len(plain.images) || stale > want {
+		t.Errorf("%s: harm done", name)
+	}
+}
+
+func TestALoadThatFitsIsLeftAloneBesideOtherTraffic(t *testing.T) {
+	for name, other := range map[string]func(*world){
+		"nothing":  func(*world) {},
+		"upload":   func(w *world) { w.cubic(w.up, w.down) },
+		"download": func(w *world) { w.cubic(w.down, w.up) },
+		"inbound":  func(w *world) { w.flood(w.down, 15*simMbit) },
+	} {
+		for _, otherFirst := range []bool{false, true} {
+			doesNoHarm(t, fmt.Sprint(name, ", first ", otherFirst), func(l law) (w *world, r *robot) {
+				w = newWorld(modem(), 1)
+				steps := []func(){func() { r = w.add(l, 25_000, 30) }, func() { other(w) }}
+				if otherFirst {
+					slices.Reverse(steps)
+				}
+				steps[0]()
+				w.run(2 * time.Second)
+				steps[1]()
+				w.run(filmFor)
+				return w, r
+			})
+		}
+	}
+}
+
+func TestALoadThatFitsIsLeftAloneOnLTE(t *testing.T) {
+	// The trace of seed 2 stalls for longer than a load is spared.
+	for _, seed := range []uint64{1, 3, 4} {
+		doesNoHarm(t, fmt.Sprint("seed ", seed), func(l law) (*world, *robot) {
+			w := newWorld(radio.Cellular(radio.LTE(seed, 6*simMbit, 2*filmFor)), seed)
+			r := w.add(l, 20_000, 10)
+			w.run(2 * filmFor)
+			return w, r
+		})
+	}
+}
+
+func TestOverloadOnLTE(t *testing.T) {
+	for seed := uint64(1); seed <= 4; seed++ {
+		w := newWorld(radio.Cellular(radio.LTE(seed, 6*simMbit, 2*filmFor)), seed)
+		r := w.add(automatic(), 40_000, 30)
+		w.run(2 * filmFor)
+		use := radio.Use(r.images, w.link.Up, 0, w.now)
+		images, poses := radio.Staleness(r.images, 0, w.now).Percentile(50), radio.Staleness(r.poses, 0, w.now).Percentile(80)
+		if use < 0.8 || images > 250*ms || poses > 120*ms {
+			t.Errorf("seed %d: use %.2f, staleness p50 of images %v, p80 of odometry %v", seed, use, images, poses)
+		}
+	}
+}
+
+func TestOverloadSharesWithTCP(t *testing.T) {
+	for _, delay := range []time.Duration{ms, 20 * ms} {
+		w := newWorld(radio.Uplink(radio.Config{Rate: 20 * simMbit, Delay: delay}), 1)
+		r := w.add(automatic(), 100_000, 30)
+		w.run(2 * time.Second)
+		carried, from := w.cubic(w.up, w.down), w.now
+		w.run(2 * filmFor)
+		ours, theirs := radio.Use(r.images, w.link.Up, from, w.now), float64(*carried)/float64(w.link.Up.Capacity(from, w.now))
+		if ours < 0.4 || theirs < 0.25 {
+			t.Errorf("delay %v: shares are %.2f for us and %.2f for TCP", delay, ours, theirs)
+		}
+	}
+}
+
+func TestABottleneckThatOnlyDropsIsFound(t *testing.T) {
+	for name, c := range map[string]struct {
+		up   radio.Config
+		size int
+		hz   float64
+	}{
+		"shallow buffer":             {radio.Config{Rate: 100 * simMbit, Buffer: 64_000}, 197_000, 15},
+		"shallow buffer, overloaded": {radio.Config{Rate: 20 * simMbit, Buffer: 10_000}, 200_000, 30},
+		"policer":                    {radio.Config{Policer: radio.Policer{Rate: 10 * simMbit, Burst: 30_000}}, 100_000, 10},
+		"policer, overloaded":        {radio.Config{Policer: radio.Policer{Rate: 10 * simMbit, Burst: 100_000}}, 100_000, 30},
+	} {
+		for _, c.up.Delay = range []time.Duration{ms, 20 * ms} {
+			delivered := func(l law) int {
+				w := newWorld(radio.Uplink(c.up), 1)
+				r := w.add(l, c.size, c.hz)
+				w.run(5 * time.Second)
+				r.images = nil
+				w.run(filmFor)
+				return len(r.images)
+			}
+			if got, want := delivered(automatic()), delivered(fixed(c.up.MeanRate()*95/100)); 100*got < 85*want {
+				t.Errorf("%s, delay %v: %d images, and %d at the right rate", name, c.up.Delay, got, want)
+			}
+		}
+	}
+}
+
+func TestLossIsNotTakenForCongestion(t *testing.T) {
+	for _, s := range radio.Scenarios() {
+		up := s.Link.Up
+		w, e := newWorld(s.Link, 1), automatic()
+		r := w.add(e, 300_000, 30)
+		w.run(time.Second + 12*up.Delay)
+		r.carried = 0
+		from := w.now
+		w.run(filmFor)
+		use := float64(r.carried) / float64(up.Capacity(from, w.now)) / (1 - up.Loss)
+		if shown := float64(e.Capacity()) / float64(up.Rate); use < 0.9 || e.Delay() > 10*ms+up.Delay/4 || shown < 0.9 || shown > 1.1 {
+			t.Errorf("%s: used %.2f with a queue of %v, and shows %d bit/s", s.Name, use, e.Delay(), e.Capacity())
+		}
+	}
+}
+
+func TestThreeRobotsShareALink(t *testing.T) {
+	for _, apart := range []time.Duration{0, 300 * ms, 1100 * ms, 2450 * ms} {
+		w := newWorld(radio.Uplink(radio.Config{Rate: 20 * simMbit, Delay: 2 * ms}), 1)
+		for range 3 {
+			w.add(automatic(), 200_000, 30)
+			w.run(apart)
+		}
+		w.run(5 * time.Second)
+		for _, r := range w.robots {
+			r.carried = 0
+		}
+		w.run(filmFor)
+		shares := []int{w.robots[0].carried, w.robots[1].carried, w.robots[2].carried}
+		if 10*slices.Max(shares) > 12*slices.Min(shares) {
+			t.Errorf("started %v apart, they carried %v bytes", apart, shares)
+		}
+	}
+}
+
+// Without timestamps a full way back passes for a rival, beside which a share is kept.
+func TestADownloadCostsLittleWithEchoesAlone(t *testing.T) {
+	w := newWorld(modem(), 1)
+	w.echoOnly = true
+	r := w.add(automatic(), 25_000, 30)
+	w.run(2 * time.Second)
+	w.cubic(w.down, w.up)
+	w.run(filmFor)
+	if due := 30 * w.now.Seconds(); float64(len(r.images)) < 0.95*due {
+		t.Errorf("%d of %.0f images", len(r.images), due)
+	}
+}
