@@ -79,6 +79,7 @@ func (c *crossing) count() {
 	link := t.daemon.Status().Links[0]
 	t.figures[shownRate] = link.Rate.BitsPerSecond / 1e6
 	t.figures[repairs] = float64(link.RepairPackets)
+	t.figures[copies] = float64(link.CopyPackets)
 	for reason, count := range link.Drops.All() {
 		if count > 0 {
 			t.figures[drops(reason)] = float64(count)

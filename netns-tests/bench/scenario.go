@@ -111,6 +111,7 @@ const (
 	radioCPU         figure = "radio's CPU, % of a core"
 	withBBR          figure = "TCP has BBR (1) or not (0)"
 	shownRate        figure = "daemon's last rate, Mbit/s"
+	copies           figure = "daemon's copies for best effort"
 	repairs          figure = "daemon's repair packets"
 )
 
@@ -120,7 +121,7 @@ var figures = slices.Concat([]figure{
 	odometryShare, odometryAge99, odometryStale50, odometryStale95, odometryStale99, cameraHz, longestWrite, overhead, fragments,
 	fallRecovery, riseRecovery, tcpRate, goodput, cpuPerByte, ping50, ping99, rateError, burst, burst99,
 	packetsFirst, packetsSecond, largestMessage, linkShare, kernelShare, costOfFew, costOfMany,
-	framesSent, framesRefused, framesLate, radioCPU, withBBR, shownRate, repairs,
+	framesSent, framesRefused, framesLate, radioCPU, withBBR, shownRate, repairs, copies,
 }, dropFigures(), []figure{daemonCPU, daemonRSS})
 
 func milliseconds(d time.Duration) float64 { return d.Seconds() * 1e3 }

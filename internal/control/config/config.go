@@ -48,6 +48,7 @@ type Topic struct {
 	LatencyBudget, MaxAge time.Duration
 	KeepLatest, EveryNth  int
 	MaxHz                 float64
+	Copies                int // of each packet, for best-effort readers; 0 follows the loss
 	Polled                bool
 	NoCut                 bool // messages leave as written, in IP fragments if need be
 }

@@ -67,7 +67,7 @@ func (t Topic) spares(ddsName string) bool {
 }
 
 func (t Topic) withoutDrops() Topic {
-	return Topic{Match: t.Match, Controller: t.Controller, Priority: t.Priority, LatencyBudget: t.LatencyBudget, NoCut: t.NoCut}
+	return Topic{Match: t.Match, Controller: t.Controller, Priority: t.Priority, LatencyBudget: t.LatencyBudget, NoCut: t.NoCut, Copies: t.Copies}
 }
 
 // glob reports whether name matches pattern, in which * stands for any text.

@@ -8,6 +8,7 @@ import (
 
 	"go.yaml.in/yaml/v3"
 
+	"github.com/shaperd/shaperd/internal/core/policy"
 	"github.com/shaperd/shaperd/shaper"
 )
 
@@ -108,6 +109,20 @@ func (d *decoder) parseController(name string) (string, error) {
 	return name, nil
 }
 
+func parseCopies(s string) (int, error) {
+	if strings.EqualFold(s, "auto") {
+		return 0, nil
+	}
+	if on, err := parseBool(s); err == nil && !on && s != "0" {
+		return 1, nil
+	}
+	n, err := integer(1, policy.MostPasses)(s)
+	if err != nil {
+		err = fmt.Errorf("%w (or auto, or off)", err)
+	}
+	return n, err
+}
+
 func (d *decoder) topicFields(t *Topic) fields {
 	return fields{
 		"match":          value(&t.Match, parsePattern),
@@ -119,6 +134,7 @@ func (d *decoder) topicFields(t *Topic) fields {
 		"every_nth":      value(&t.EveryNth, integer(1, maxCount)),
 		"max_hz":         value(&t.MaxHz, orUnlimited(0, parseHz)),
 		"polled":         value(&t.Polled, parseBool),
+		"copies":         value(&t.Copies, parseCopies),
 		"cut":            value(&t.NoCut, parseOff),
 	}
 }

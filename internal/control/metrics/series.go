@@ -78,6 +78,7 @@ func (s scope) traffic(t status.Traffic) {
 	s.put("sent_samples_total", "Samples that left whole.", float64(t.SentSamples))
 	s.put("sent_packets_total", "Packets that left.", float64(t.SentPackets))
 	s.put("sent_bytes_total", "Bytes that left, with all headers.", float64(t.SentBytes))
+	s.put("copy_packets_total", "Packets sent once more for best-effort readers, against loss.", float64(t.CopyPackets))
 	s.put("repair_packets_total", "Packets sent to repair loss.", float64(t.RepairPackets))
 	s.put("uncut_messages_total", "Messages that left over the size limit.", float64(t.Uncut))
 	s.put("queue_delay_seconds", "How long the oldest queued sample has waited.", t.QueueDelaySeconds)

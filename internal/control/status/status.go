@@ -30,7 +30,8 @@ type Traffic struct {
 	SentPackets    uint64  `json:"sent_packets"`
 	SentBytes      uint64  `json:"sent_bytes"`
 	RepairPackets  uint64  `json:"repair_packets"`
-	Uncut          uint64  `json:"uncut"` // messages that left over the size limit
+	CopyPackets    uint64  `json:"copy_packets"` // sent once more for best-effort readers, against loss
+	Uncut          uint64  `json:"uncut"`        // messages that left over the size limit
 	Drops          Drops   `json:"drops"`
 	OfferedBitRate float64 `json:"offered_bits_per_second"`
 	SentBitRate    float64 `json:"sent_bits_per_second"`
@@ -44,7 +45,7 @@ type Traffic struct {
 
 // Drops counts what was not sent, by reason.
 type Drops struct {
-	Superseded uint64 `json:"superseded"` // a newer sample won on a congested link
+	Superseded uint64 `json:"superseded"` // a newer sample won on an overloaded link
 	KeepLatest uint64 `json:"keep_latest"`
 	MaxAge     uint64 `json:"max_age"`
 	MaxHz      uint64 `json:"max_hz"`
@@ -114,7 +115,7 @@ type Destination struct {
 	Address string  `json:"address"`
 	MTU     int     `json:"mtu"`
 	Rate    Rate    `json:"rate"`
-	Loss    float64 `json:"loss"` // 0 to 1, as its readers report it
+	Loss    float64 `json:"loss"` // 0 to 1, as its readers and probes show it
 	Traffic
 }
 

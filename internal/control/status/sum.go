@@ -8,6 +8,7 @@ func (t *Traffic) Add(other Traffic) {
 	t.SentPackets += other.SentPackets
 	t.SentBytes += other.SentBytes
 	t.RepairPackets += other.RepairPackets
+	t.CopyPackets += other.CopyPackets
 	t.Uncut += other.Uncut
 	t.Drops.Add(other.Drops)
 	t.OfferedBitRate += other.OfferedBitRate

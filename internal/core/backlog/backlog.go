@@ -49,14 +49,17 @@ type queue struct {
 	writer *writer
 	dest   *destination
 
-	datagrams list.Deque[Datagram]
-	repairs   list.Deque[Entry] // as they were asked for
-	samples   list.Deque[Entry] // by sequence number
-	starved   list.Deque[Entry] // repairs that wait for the writer to supply bytes
-	bytes     int
-	held      int            // samples that the filter holds
-	carried   fragment.Range // the latest unbroken run of samples that came for it
-	refunds   int
+	datagrams  list.Deque[Datagram]
+	repairs    list.Deque[Entry] // as they were asked for
+	samples    list.Deque[Entry] // by sequence number
+	starved    list.Deque[Entry] // repairs that wait for the writer to supply bytes
+	spares     list.Deque[Entry] // repairs that nobody has asked for
+	pass       *Entry            // a further pass of the last sample, or nil
+	bytes      int
+	spareBytes int            // of those, in spares and the pass
+	held       int            // samples that the filter holds
+	carried    fragment.Range // the latest unbroken run of samples that came for it
+	refunds    int
 	shedding
 }
 
@@ -73,6 +76,10 @@ type Entry struct {
 	abandoned bool // by the writer
 	passed    int  // as in policy.Sample
 
+	passes   int           // that have left
+	worth    policy.Worth  // of the one that is leaving
+	spacedAt time.Duration // when that may begin
+
 	charged        int // its part of the queue's bytes
 	copies, copied int // of each packet
 	arrived, fed   time.Duration
@@ -87,6 +94,7 @@ const (
 	leaving
 	repairing
 	starved
+	spare
 )
 
 // entryCost is what an entry takes of the budget, with the slices that point to it.
@@ -131,10 +139,12 @@ func (b *Backlog) Busy(s *roster.Stream) bool { return !b.queue(s).empty() }
 // Pending reports whether anything on a stream waits only for its turn.
 func (b *Backlog) Pending(s *roster.Stream) bool {
 	q := b.queue(s)
-	return q.datagrams.Len()+q.repairs.Len() > 0 || q.samples.Len() > 0 && q.samples.At(0).stage != held
+	return q.datagrams.Len()+q.repairs.Len()+q.spareBytes > 0 || q.samples.Len() > 0 && q.samples.At(0).stage != held
 }
 
-func (q *queue) empty() bool { return q.datagrams.Len()+q.repairs.Len()+q.samples.Len() == 0 }
+func (q *queue) empty() bool {
+	return q.datagrams.Len()+q.repairs.Len()+q.samples.Len()+q.spareBytes == 0
+}
 
 func (q *queue) search(seq int64) int {
 	return q.samples.Search(seq, func(e *Entry) int64 { return e.seq })
@@ -171,6 +181,9 @@ func (b *Backlog) account(q *queue, e *Entry, sign int) {
 		q.held += sign
 	} else {
 		b.pending += sign
+	}
+	if e.stage == spare {
+		q.spareBytes += sign * e.charged
 	}
 	b.charge(q, sign*e.charged)
 }
@@ -258,6 +271,9 @@ func (b *Backlog) CloseWriter(w *roster.Writer) {
 func (b *Backlog) Sweep(now time.Duration, s *roster.Stream) {
 	q := b.queue(s)
 	b.expireStarved(now, q, store.CacheTime)
+	for q.spares.Len() > 0 && now-q.spares.At(0).arrived > store.CacheTime {
+		b.dropSpare(now, q, q.spares.At(0))
+	}
 	q.samples.Shrink()
 	q.datagrams.Shrink()
 }
@@ -274,5 +290,5 @@ func (b *Backlog) Measure(now time.Duration, s *roster.Stream) (samples, bytes i
 			samples += q.datagrams.Len()
 		}
 	}
-	return samples, q.bytes - entryCost*(q.samples.Len()+q.repairs.Len()) - datagramOverhead*q.datagrams.Len(), oldest
+	return samples, q.bytes - q.spareBytes - entryCost*(q.samples.Len()+q.repairs.Len()) - datagramOverhead*q.datagrams.Len(), oldest
 }

@@ -61,7 +61,7 @@ func (b *Backlog) insert(now time.Duration, q *queue, e *Entry) {
 		// Whatever releases the samples behind it must release this one too.
 		e.arrived = min(now, q.samples.At(i).arrived)
 	} else if e.stage != held {
-		q.noteArrival(now)
+		b.noteArrival(now, q)
 	}
 	q.samples.Insert(i, e)
 	q.changes++

@@ -31,7 +31,7 @@ func (b *Backlog) reserve(now time.Duration, n int, q *queue) bool {
 			continue
 		}
 		v := b.findVictim()
-		if v == nil || v == q && !q.givesUpOldest() {
+		if v == nil || v == q && q.spareBytes == 0 && !q.givesUpOldest() {
 			return false
 		}
 		before := v.bytes
@@ -76,6 +76,10 @@ func (q *queue) givesUpOldest() bool {
 // evict drops what a queue that is not empty can best spare, with no GAP.
 func (b *Backlog) evict(now time.Duration, q *queue, why meter.Reason) {
 	switch {
+	case q.pass != nil:
+		b.dropSpare(now, q, q.pass)
+	case q.spares.Len() > 0:
+		b.dropSpare(now, q, q.spares.At(0))
 	case q.datagrams.Len() > 0:
 		q.Counter().Dropped(why)
 		if q.datagrams.Len() > 1 && q.datagrams.At(0).offset > 0 {

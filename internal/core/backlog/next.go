@@ -9,7 +9,6 @@ import (
 	"github.com/shaperd/shaperd/internal/core/reliability"
 	"github.com/shaperd/shaperd/internal/core/roster"
 	"github.com/shaperd/shaperd/internal/core/store"
-	"github.com/shaperd/shaperd/internal/ports/packet"
 	"github.com/shaperd/shaperd/rtps"
 )
 
@@ -47,9 +46,12 @@ func (b *Backlog) Next(now time.Duration, s *roster.Stream) (*Entry, fragment.Ra
 		}
 		b.finish(now, q, e)
 	}
-	for q.samples.Len() > 0 {
+	if b.passTurn(now, q) == asItsOwn {
+		return q.pass, q.pass.todo.At(0)
+	}
+	for q.pass == nil && q.samples.Len() > 0 {
 		e := q.samples.At(0)
-		if e.stage == held || e.stage == waiting && b.overtakes(q, e) {
+		if e.stage == held || e.stage == waiting && (b.overtakes(q, e) || !b.protocol.MayBegin(now, s)) {
 			break
 		}
 		if q.expired(now, e) {
@@ -113,8 +115,8 @@ func (e *Entry) To() rtps.GUID { return e.to }
 // Arrived returns since when it has waited.
 func (e *Entry) Arrived() time.Duration { return e.arrived }
 
-// Repair reports whether it is one of the stream's repairs, which have no place in the order of samples.
-func (e *Entry) Repair() bool { return e.stage == repairing }
+// Repair reports whether it is a repair or a further pass, which have no place in the order of samples.
+func (e *Entry) Repair() bool { return e.stage >= repairing }
 
 // Oldest returns since when the oldest of a stream's samples and this entry has waited.
 func (b *Backlog) Oldest(s *roster.Stream, e *Entry) time.Duration {
@@ -133,10 +135,14 @@ func (b *Backlog) Took(now time.Duration, s *roster.Stream, e *Entry, pieces fra
 		e.stage = leaving
 		b.begin(now, q, e)
 	}
-	if b.protocol.Shown(now, s); e.repeated {
+	switch b.protocol.Shown(now, s); {
+	case e.repeated:
 		s.Counter().Repaired()
-	} else if !s.BestEffort() {
-		s.Path().SentReliably(now)
+	case e.stage == spare:
+		e.fed = now
+		s.Counter().Copied()
+	case !s.BestEffort() && (e.sample.Fixed() || !Protects(s)):
+		s.Path().SentReliably(now) // the loss of one that is repeated unasked would not be reported
 	}
 	if e.copied++; e.copied < e.copies && !once {
 		return true
@@ -148,21 +154,32 @@ func (b *Backlog) Took(now time.Duration, s *roster.Stream, e *Entry, pieces fra
 	return false
 }
 
-// finish takes an entry that has sent all it can off the head of the samples or the repairs.
+// finish takes an entry that has sent all it can off the head of its list.
 func (b *Backlog) finish(now time.Duration, q *queue, e *Entry) {
-	if e.stage == repairing {
+	switch e.stage {
+	case repairing:
 		q.repairs.Remove(0)
 		b.account(q, e, -1)
 		b.protocol.Repaired(now, q.Stream, e.seq)
-	} else {
-		b.dequeue(q, 0)
-		b.sent(now, q, e.seq, e.to, e.sample.Fixed())
+	case spare:
+		b.takeSpare(q, e)
+	default:
+		if b.dequeue(q, 0); !q.BestEffort() && Protects(q.Stream) {
+			e.sample.Keep()
+		}
+		var pieces int64
+		if e.sample.Fixed() {
+			pieces = e.sample.Cut().All().To - 1
+		}
+		b.sent(now, q, e.seq, e.to, pieces)
 	}
-	b.starve(now, q, e)
+	if e.stage == repairing || !b.protect(now, q, e) {
+		b.starve(now, q, e)
+	}
 }
 
-func (b *Backlog) sent(now time.Duration, q *queue, seq int64, to rtps.GUID, fragments bool) {
-	if b.protocol.Sent(now, q.Stream, seq, to, fragments) {
+func (b *Backlog) sent(now time.Duration, q *queue, seq int64, to rtps.GUID, pieces int64) {
+	if b.protocol.Sent(now, q.Stream, seq, to, pieces) {
 		q.Counter().SentSample(seq > q.writer.sent)
 		q.writer.sent = max(q.writer.sent, seq)
 	}
@@ -176,7 +193,7 @@ func (b *Backlog) Clear(s *roster.Stream, seq int64) bool {
 			return false
 		}
 	}
-	return q.empty() && q.writer.Find(seq) == nil
+	return q.empty() && !Protects(s) && q.writer.Find(seq) == nil
 }
 
 // Bypassed notes that a sample has left without being queued.
@@ -184,19 +201,20 @@ func (b *Backlog) Bypassed(now time.Duration, s *roster.Stream, seq int64) {
 	q := b.queue(s)
 	q.load = q.load.Arrival(now, 0, 0)
 	b.protocol.Shown(now, s)
-	if b.sent(now, q, seq, rtps.GUID{}, false); !s.BestEffort() {
+	if b.sent(now, q, seq, rtps.GUID{}, 0); !s.BestEffort() {
 		s.Path().SentReliably(now)
 	}
 }
 
 // Deadline returns when a stream's queue changes though nothing happens.
 func (b *Backlog) Deadline(now time.Duration, s *roster.Stream) time.Duration {
-	q, at := b.queue(s), packet.Never
+	q := b.queue(s)
+	at := q.passDeadline(now)
 	if q.samples.Len() == 0 {
 		return at
 	}
 	if e := q.samples.At(0); !e.sample.Complete() && e.fed+q.patience() > now {
-		at = e.fed + q.patience()
+		at = min(at, e.fed+q.patience())
 	}
 	for i, age := q.oldestWaiting(), s.Writer().Rule().MaxAge; age > 0 && i < q.samples.Len(); i++ {
 		if expiry := q.samples.At(i).arrived + age; expiry > now {

@@ -17,7 +17,7 @@ const maxRepairs = 256
 // Front describes the head of a stream's queue.
 func (b *Backlog) Front(s *roster.Stream) reliability.Front {
 	q := b.queue(s)
-	f := reliability.Front{Lowest: reliability.None, Blocked: q.datagrams.Len() > 0, Repairing: q.repairs.Len() > 0}
+	f := reliability.Front{Lowest: reliability.None, Blocked: q.datagrams.Len() > 0, Repairing: q.repairs.Len() > 0, Spare: q.spareBytes > 0}
 	if q.samples.Len() > 0 {
 		head := q.samples.At(0)
 		f.Lowest, f.Begun, f.Undecided = head.seq, head.stage == leaving, q.undecided()
@@ -73,10 +73,12 @@ func (b *Backlog) Cached(w *roster.Writer, seq int64) (reliability.Cached, bool)
 // Repair queues pieces of a sample that Cached knows.
 func (b *Backlog) Repair(now time.Duration, s *roster.Stream, r reliability.Repair) {
 	q := b.queue(s)
+	if r.Spare {
+		b.spareRepair(now, q, r)
+		return
+	}
 	e := q.repairOf(r.Seq)
-	if i := q.find(r.Seq); i >= 0 {
-		e = q.samples.At(i)
-	} else if e == nil {
+	if e == nil {
 		if q.repairs.Len()+q.starved.Len() >= maxRepairs || !b.store.FitsHeadroom(entryCost) {
 			return // the reader asks again
 		}

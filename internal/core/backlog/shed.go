@@ -50,10 +50,22 @@ func (q *queue) oldestWaiting() int {
 }
 
 // noteArrival tells the load of a sample that is about to be queued.
-func (q *queue) noteArrival(now time.Duration) {
-	backlog, waited := 0, time.Duration(0)
+func (b *Backlog) noteArrival(now time.Duration, q *queue) {
+	backlog, waited := q.backlog(now)
+	if o := b.leftBehind(q); o != nil {
+		if q.samples.Len() == 0 && !q.load.Overloaded() {
+			q.load = o.load // it is the same load, by another way
+		}
+		bytes, longer := o.backlog(now)
+		backlog, waited = backlog+bytes, max(waited, longer)
+	}
+	q.load = q.load.Arrival(now, backlog, waited)
+}
+
+// backlog returns the bytes still to leave and the longest wait, if any sample has yet to begin.
+func (q *queue) backlog(now time.Duration) (backlog int, waited time.Duration) {
 	if i := q.oldestWaiting(); i < q.samples.Len() {
-		backlog, waited = q.bytes, now-q.samples.At(i).arrived
+		backlog, waited = q.bytes-q.spareBytes, now-q.samples.At(i).arrived
 		for j := range i {
 			// What has left of a large sample would hide a slow rise.
 			e := q.samples.At(j)
@@ -61,12 +73,13 @@ func (q *queue) noteArrival(now time.Duration) {
 			backlog -= int(left)
 		}
 	}
-	q.load = q.load.Arrival(now, backlog, waited)
+	return backlog, waited
 }
 
 // begin notes that the sample at the head of the queue begins to leave.
 func (b *Backlog) begin(now time.Duration, q *queue, e *Entry) {
 	q.begunAt = now
+	b.protocol.Begin(now, q.Stream)
 	if c := q.Contract(); e.seq > q.round && c.Anonymous() && (q.linkLoad().Overloaded() || q.rule().KeepLatest > 0) {
 		b.view = b.view[:0]
 		q.round = policy.RoundEnd(c, b.viewOf(q, 0, waiting))
@@ -102,17 +115,25 @@ func (b *Backlog) Shed(now time.Duration, s *roster.Stream, exact bool) {
 	}
 	b.view = b.view[:0]
 	b.judge(now, q, load, b.viewOf(q, 0, waiting))
-	// When a writer turns to multicast, or back, what it wrote before is left behind.
+	if o := b.leftBehind(q); o != nil {
+		b.view = b.view[:0]
+		b.viewOf(o, 0, waiting)
+		b.judge(now, o, load, b.viewOf(q, 0, waiting))
+	}
+}
+
+// leftBehind returns the queue in which a writer's older samples for the same
+// readers wait, after it has turned to multicast or back, or nil.
+func (b *Backlog) leftBehind(q *queue) *queue {
 	for _, other := range q.related() {
 		o := b.queue(other)
-		within := !slices.ContainsFunc(other.Readers(), func(rd *roster.Reader) bool { return !slices.Contains(s.Readers(), rd) })
-		if _, controlled := other.Controller(); within && !controlled && o.samples.Len() > 0 && q.samples.Len() > 0 &&
-			o.samples.Back().seq < q.carried.From && q.missesOut(o.samples.Back()) && !o.samples.Back().repeated {
-			b.view = b.view[:0]
-			b.viewOf(o, 0, waiting)
-			b.judge(now, o, load, b.viewOf(q, 0, waiting))
+		_, controlled := other.Controller()
+		if !controlled && o.samples.Len() > 0 && o.samples.Back().seq < q.carried.From && !o.samples.Back().repeated && !o.samples.Back().sample.Resent() &&
+			!slices.ContainsFunc(other.Readers(), func(rd *roster.Reader) bool { return !slices.Contains(q.Readers(), rd) }) {
+			return o
 		}
 	}
+	return nil
 }
 
 // judge drops what policy condemns of a queue, whose samples are the first in the view.

@@ -14,7 +14,8 @@ import (
 // DDS has it, by the vendor in its GUID. It keeps no bytes.
 type Reader struct {
 	GUID rtps.GUID
-	// DepthOne makes a Fast DDS reader give up a partial sample when a later one begins.
+	// DepthOne makes a Fast DDS reader give up a partial sample when a later one
+	// begins, and acknowledge it.
 	DepthOne bool
 	// Got is what the application has received, in order, and GotAt when.
 	Got   []int64
@@ -56,7 +57,9 @@ func (r *Reader) Data(now time.Duration, d *rtps.Data) {
 		return
 	}
 	if r.DepthOne && d.Seq > r.newest {
-		clear(r.partial)
+		for seq := range r.partial {
+			r.settle(now, seq, false)
+		}
 		r.newest = d.Seq
 	}
 	if d.FragmentSize == 0 {
@@ -136,7 +139,14 @@ func (r *Reader) Answer(now time.Duration) (a rtps.AckNack, nacks []rtps.NackFra
 		_, done := r.settled[seq]
 		switch p := r.partial[seq]; {
 		case p != nil:
-			nacks = append(nacks, p.nack(r.GUID.Entity, seq))
+			// Of a sample that no heartbeat has named, it knows only up to the last fragment that came.
+			last := p.pieces
+			if seq > r.last {
+				last = p.have.At(p.have.Len()-1).To - 1
+			}
+			if n := p.nack(r.GUID.Entity, seq, last); n.Missing.Len > 0 {
+				nacks = append(nacks, n)
+			}
 		case !done:
 			a.Missing.Add(seq)
 		}
@@ -147,9 +157,9 @@ func (r *Reader) Answer(now time.Duration) (a rtps.AckNack, nacks []rtps.NackFra
 	return a, nacks, true
 }
 
-func (p *partial) nack(reader rtps.EntityID, seq int64) rtps.NackFrag {
+func (p *partial) nack(reader rtps.EntityID, seq, last int64) rtps.NackFrag {
 	n := rtps.NackFrag{Reader: reader, Seq: seq}
-	for i := int64(1); i <= p.pieces; i++ {
+	for i := int64(1); i <= last; i++ {
 		if !p.have.Has(i) {
 			n.Missing.Base = cmp.Or(n.Missing.Base, i)
 			n.Missing.Add(i)

@@ -3,7 +3,11 @@
 // vendor, add a row to the table.
 package dialect
 
-import "github.com/shaperd/shaperd/rtps"
+import (
+	"time"
+
+	"github.com/shaperd/shaperd/rtps"
+)
 
 // A Dialect is one vendor's row. The zero value of each field is the cautious
 // one, so a vendor with no row is treated as needing the most care.
@@ -42,6 +46,13 @@ type Reader struct {
 	// SkipsUnknownReaders says that it reads on in a message after DATA for a
 	// reader that its participant does not have.
 	SkipsUnknownReaders bool
+	// AsksForEveryPartial says that one answer names all that it lacks.
+	AsksForEveryPartial bool
+	// EvictsPartial says that with a history of one it gives up a partial sample
+	// when the next begins, and acknowledges it.
+	EvictsPartial bool
+	// AnswerDelay is how long after a heartbeat it looks at what it lacks.
+	AnswerDelay time.Duration
 	// Liveliness is what it takes as a sign that a writer lives.
 	Liveliness Liveliness
 }
@@ -79,6 +90,8 @@ var table = map[rtps.Vendor]*Dialect{
 			ReassemblesByByte:   true,           // its defragmenter keeps intervals of bytes
 			ToleratesHoles:      false,          // it swallows the first sample after a hole, unless a GAP that names it came first
 			SkipsUnknownReaders: true,           // it hands DATA to every reader of the writer, whichever is named
+			AsksForEveryPartial: false,          // it stops at the first partial sample
+			EvictsPartial:       false,          // it reassembles outside its history
 			Liveliness:          ByAnyHeartbeat, // it renews the lease before it looks at the count or at reliability
 		},
 		Participant: Participant{
@@ -93,10 +106,13 @@ var table = map[rtps.Vendor]*Dialect{
 			History:           rtps.HistoryUnstated, // before 3.0 it announces none
 		},
 		Reader: Reader{
-			ReassemblesByByte:   false,      // it trusts the size of the first fragment to arrive: another corrupts the sample
-			ToleratesHoles:      true,       // its best-effort reader ignores GAPs
-			SkipsUnknownReaders: false,      // it abandons the message
-			Liveliness:          ByFragment, // its best-effort reader ignores heartbeats, and its reliable one old counts
+			ReassemblesByByte:   false,                // it trusts the size of the first fragment to arrive: another corrupts the sample
+			ToleratesHoles:      true,                 // its best-effort reader ignores GAPs
+			SkipsUnknownReaders: false,                // it abandons the message
+			AsksForEveryPartial: true,                 // it sends a NACK_FRAG for each
+			EvictsPartial:       true,                 // a partial sample takes a place in its history
+			AnswerDelay:         5 * time.Millisecond, // ReaderTimes::heartbeatResponseDelay
+			Liveliness:          ByFragment,           // its best-effort reader ignores heartbeats, and its reliable one old counts
 		},
 		Participant: Participant{
 			AnswersEmptyAckNack: true, // its own readers begin with one, and nothing else gets a heartbeat at once

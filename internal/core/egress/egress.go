@@ -6,6 +6,7 @@ package egress
 import (
 	"fmt"
 	"hash/maphash"
+	"math"
 	"math/rand/v2"
 	"time"
 
@@ -67,7 +68,9 @@ type flow struct {
 	*shaper.Flow
 	stream  *roster.Stream
 	version uint32 // of the stream, when its options were set
-	free    bool   // it was set to wait for no token
+	spare   *flow  // the stream's other flow, for spare room; nil until it is needed
+	isSpare bool
+	free    bool // it was set to wait for no token
 }
 
 // New returns an egress with no controllers.
@@ -115,7 +118,7 @@ func (e *Egress) flow(now time.Duration, s *roster.Stream, free bool) *flow {
 	rule := s.Writer().Rule()
 	o := shaper.FlowOptions{
 		Urgent: s.Urgent(), Priority: rule.Priority, LatencyBudget: rule.LatencyBudget,
-		Lane: maphash.Comparable(e.seed, *s.Envelope()) | 1, Tag: s.Index(),
+		Lane: maphash.Comparable(e.seed, *s.Envelope()) | 1, Tag: 2 * s.Index(),
 	}
 	if name, limits := s.Controller(); limits && !free {
 		o.Controller = e.controllers[name]
@@ -132,7 +135,9 @@ func (e *Egress) flow(now time.Duration, s *roster.Stream, free bool) *flow {
 // CloseStream forgets a stream.
 func (e *Egress) CloseStream(now time.Duration, s *roster.Stream) {
 	if f := e.flows.Find(s.Handle); f != nil {
-		f.Close(now)
+		if f.Close(now); f.spare != nil {
+			f.spare.Close(now)
+		}
 		e.flows.Put(s.Handle, nil)
 	}
 }
@@ -152,4 +157,31 @@ func (e *Egress) Schedule(now time.Duration, s *roster.Stream) {
 	} else if f := e.flows.Find(s.Handle); f != nil {
 		f.Idle(now)
 	}
+	if entry, _ := queues.NextSpare(now, s); entry != nil {
+		e.spareFlow(now, s).Ready(now, entry.Arrived())
+	} else if f := e.flows.Find(s.Handle); f != nil && f.spare != nil {
+		f.spare.Idle(now)
+	}
+}
+
+// spareFlow returns the flow by which a stream uses the room that all others leave.
+func (e *Egress) spareFlow(now time.Duration, s *roster.Stream) *flow {
+	f := e.flows.Find(s.Handle)
+	if f == nil {
+		f = e.flow(now, s, false)
+	}
+	if f.spare == nil {
+		o := shaper.FlowOptions{Priority: math.MinInt32, Tag: 2*s.Index() + 1}
+		f.spare = &flow{Flow: e.parts.Scheduler.NewFlow(s.Path().Destination(), o), stream: s, isSpare: true}
+	}
+	return f.spare
+}
+
+// flowOf returns the flow that the scheduler has picked.
+func (e *Egress) flowOf(picked *shaper.Flow) *flow {
+	f := e.flows.At(picked.Tag() / 2)
+	if picked != f.Flow {
+		return f.spare
+	}
+	return f
 }

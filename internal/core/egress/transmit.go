@@ -56,7 +56,7 @@ func (e *Egress) Transmit(now time.Duration) (sent bool, heldUntil time.Duration
 		if f == nil {
 			break
 		}
-		size := e.emit(now, e.flows.At(f.Tag()), buf)
+		size := e.emit(now, e.flowOf(f), buf)
 		room, sent = room-size, sent || size > 0
 	}
 	switch {
@@ -82,11 +82,13 @@ func (e *Egress) Left(clock func() time.Duration) bool {
 // emit sends one packet that a flow opens, and returns its size on the wire.
 func (e *Egress) emit(now time.Duration, f *flow, buf []byte) int {
 	s, p := f.stream, &e.packet
-	if d := e.parts.Backlog.NextDatagram(now, s); d != nil {
+	if d := e.parts.Backlog.NextDatagram(now, s); d != nil && !f.isSpare {
 		return e.emitDatagram(now, f, d, buf)
 	}
 	if p.start(s, buf); e.fill(now, f) == 0 {
-		if e.wrapOversize(now, s) {
+		if entry, _ := e.parts.Backlog.NextSpare(now, s); f.isSpare && entry != nil {
+			e.parts.Backlog.DropSpare(now, s, entry) // it no longer fits a packet
+		} else if !f.isSpare && e.wrapOversize(now, s) {
 			return e.emitDatagram(now, f, e.parts.Backlog.NextDatagram(now, s), buf)
 		}
 		e.Schedule(now, s)
@@ -98,7 +100,7 @@ func (e *Egress) emit(now time.Duration, f *flow, buf []byte) int {
 		if next == nil {
 			break
 		}
-		c := e.flows.At(next.Tag())
+		c := e.flowOf(next)
 		if *c.stream.Envelope() != p.envelope || e.parts.Backlog.NextDatagram(now, c.stream) != nil {
 			continue
 		}
@@ -126,9 +128,14 @@ func (e *Egress) fill(now time.Duration, f *flow) int {
 		queues.Shed(now, s, true)
 	}
 	before, released := len(p.Bytes()), f.Released()
+	next, last := queues.Next, int64(0)
+	if f.isSpare {
+		next = queues.NextSpare
+	}
 	for again := false; !again; {
-		entry, run := queues.Next(now, s)
-		if entry == nil {
+		// Two passes of a sample in one packet would be lost together.
+		entry, run := next(now, s)
+		if entry == nil || entry.Seq() == last && run.From == 1 {
 			break
 		}
 		to, sm := entry.To(), entry.Sample()
@@ -142,7 +149,7 @@ func (e *Egress) fill(now time.Duration, f *flow) int {
 		if n == 0 {
 			break
 		}
-		p.hasData, p.closed = true, p.closed || endsPacket(s, to.Entity)
+		last, p.hasData, p.closed = entry.Seq(), true, p.closed || endsPacket(s, to.Entity)
 		again = queues.Took(now, s, entry, fragment.Range{From: run.From, To: run.From + n}, false)
 	}
 	took := len(p.Bytes()) - before

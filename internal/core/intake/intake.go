@@ -144,21 +144,22 @@ func (d *Datagram) parse(trimmedAt int) bool {
 	}
 	d.Header = m.Header
 	for start := m.Offset(); ; start = m.Offset() {
-		sub, ok := m.Next()
-		if !ok {
+		// An event is large, so it is filled in where it lies, and the fields of
+		// other kinds are left as they were.
+		n := len(d.Events)
+		d.Events = slices.Grow(d.Events, 1)
+		e := &d.Events[:n+1][n]
+		var ok bool
+		if e.Submessage, ok = m.Next(); !ok {
 			break
 		}
-		writer, ok := sub.Writer()
-		if !ok {
-			if sub.Kind == rtps.KindData || sub.Kind == rtps.KindDataFrag || sub.Kind == rtps.KindHeartbeat || sub.Kind == rtps.KindGap {
+		if e.Writer, ok = e.Submessage.Writer(); !ok {
+			if e.IsData() || e.Kind == rtps.KindHeartbeat || e.Kind == rtps.KindGap {
 				return false
 			}
 			continue
 		}
-		// An event is large, so the fields of other kinds are left as they were.
-		d.Events = slices.Grow(d.Events, 1)[:len(d.Events)+1]
-		e := &d.Events[len(d.Events)-1]
-		e.Submessage, e.Writer, e.Trimmed = sub, writer, trimmedAt > start && trimmedAt < m.Offset()
+		d.Events, e.Trimmed = d.Events[:n+1], trimmedAt > start && trimmedAt < m.Offset()
 		if e.parse(d.Inbound) != nil {
 			return false
 		}

@@ -53,6 +53,13 @@ func (c *Counter) Repaired() {
 	}
 }
 
+// Copied counts a packet of a further pass, for a best-effort reader.
+func (c *Counter) Copied() {
+	for _, m := range c.meters {
+		m.CopyPackets++
+	}
+}
+
 // Uncut counts a message that left over the size limit.
 func (c *Counter) Uncut() {
 	for _, m := range c.meters {

@@ -1,6 +1,9 @@
 package path
 
-import "time"
+import (
+	"cmp"
+	"time"
+)
 
 // A lossEstimate is the share of reliable packets that readers ask for again.
 type lossEstimate struct {
@@ -33,6 +36,11 @@ func (p *Path) SentReliably(now time.Duration) {
 	}
 }
 
+// Unobserved takes back the count of packets whose loss may go unreported or, with a minus, restores it.
+func (p *Path) Unobserved(packets int64) {
+	p.loss.sent = max(p.loss.sent-float64(packets), p.loss.lost)
+}
+
 // Lost counts packets that a reader asked for: singly, and in runs of LongRun or more.
 func (p *Path) Lost(scattered, inRuns int64) {
 	l := &p.loss
@@ -41,25 +49,42 @@ func (p *Path) Lost(scattered, inRuns int64) {
 }
 
 // Lossy reports whether the path loses enough to take precautions.
-func (p *Path) Lossy() bool { return p.loss.share() >= noticeableLoss }
+func (p *Path) Lossy() bool { return max(p.loss.share(), p.Noise()) >= noticeableLoss }
 
-// Noise returns the share of packets that a lossy path loses singly, or else 0.
+// Noise returns the share of packets that the path loses at random, by readers'
+// reports and by probes, which cross it twice. One loss alone counts only
+// until it has faded for a second or two.
 func (p *Path) Noise() float64 {
-	if !p.Lossy() {
+	sent, lost := p.loss.sent, p.loss.scattered
+	if p.estimate != nil {
+		probes, unanswered := p.estimate.Loss()
+		sent, lost = sent+2*probes, lost+unanswered
+	}
+	if lost < 0.9 {
 		return 0
 	}
-	return p.loss.scattered / max(p.loss.sent, lossWindow/10)
+	return lost / max(sent, lossWindow/10)
+}
+
+// age lets the estimate fade by a second. While copies hide the losses nothing
+// renews it, and a path that has become clean would otherwise get them for ever.
+func (l *lossEstimate) age() {
+	const kept = 0.95 // a half-life of 14 s
+	l.sent, l.lost, l.scattered = l.sent*kept, l.lost*kept, l.scattered*kept
 }
 
 // AnswerTime returns the usual time from a heartbeat to its answer.
-func (p *Path) AnswerTime() time.Duration { return p.answerTime }
+func (p *Path) AnswerTime() time.Duration { return cmp.Or(p.answerTime, firstAnswerTime) }
 
 // Answered takes one such time. A lost heartbeat makes it look long, so the
 // estimate falls faster than it rises.
 func (p *Path) Answered(after time.Duration) {
-	if after < p.answerTime {
+	switch after = min(after, LongestAnswer); {
+	case p.answerTime == 0:
+		p.answerTime = after
+	case after < p.answerTime:
 		p.answerTime += (after - p.answerTime) / 2
-	} else {
-		p.answerTime += (min(after, LongestAnswer) - p.answerTime) / 16
+	default:
+		p.answerTime += (min(after, 3*p.answerTime) - p.answerTime) / 8
 	}
 }

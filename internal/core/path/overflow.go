@@ -29,7 +29,7 @@ type readerPace struct {
 // Overflowed slows a path that lost a long run of what was sent at the given time.
 func (p *Path) Overflowed(now, sentAt time.Duration) {
 	r := &p.readers
-	if sentAt < r.slowedAt+p.answerTime {
+	if sentAt < r.slowedAt+p.AnswerTime() {
 		return // that was before the last slowing took effect
 	}
 	r.rate = max(lower(lower(r.rate, p.bestRate()), fastestReaderRate), slowestReader)

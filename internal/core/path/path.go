@@ -161,7 +161,7 @@ func (p *Path) bestRate() int64 { return lower(p.table.iface.Rate, p.rate.BitsPe
 
 // Status describes the path, but for its traffic.
 func (p *Path) Status() status.Destination {
-	d := status.Destination{Link: p.table.iface.Name, Address: p.addr.String(), MTU: p.mtu, Loss: p.loss.share(), Rate: fixedRate(p.bestRate())}
+	d := status.Destination{Link: p.table.iface.Name, Address: p.addr.String(), MTU: p.mtu, Loss: max(p.loss.share(), p.Noise()), Rate: fixedRate(p.bestRate())}
 	switch rate := p.readers.rate; {
 	case rate != 0 && rate == p.bestRate() && rate != p.table.iface.Rate:
 		d.Rate.Source = "reader"

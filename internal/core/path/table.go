@@ -93,7 +93,7 @@ func (t *Table) To(now time.Duration, addr netip.Addr) *Path {
 	if p == nil && len(t.paths) < maxPaths {
 		p = &Path{
 			table: t, addr: addr, sched: t.sched.NewDestination(now, shaper.Rate{}), peer: t.neighbours[addr],
-			routeMTU: t.port.PathMTU(addr), checked: now, answerTime: firstAnswerTime,
+			routeMTU: t.port.PathMTU(addr), checked: now,
 		}
 		t.paths[addr] = p
 		p.configure(now)
@@ -144,6 +144,7 @@ func (t *Table) Check(now time.Duration) (changed bool) {
 // Sweep forgets the paths that nobody holds. Call it once a second.
 func (t *Table) Sweep(now time.Duration) {
 	for addr, p := range t.paths {
+		p.loss.age()
 		if p.speedUp(now, speedUpEachSweep); p.holders == 0 {
 			p.unfollow()
 			p.sched.Close(now)

@@ -90,9 +90,9 @@ func (p *Pipeline) receive(now time.Duration) (n int, more bool) {
 // settle tidies a stream that this turn has touched.
 func (p *Pipeline) settle(now time.Duration, s *roster.Stream) {
 	p.backlog.Shed(now, s, false)
-	p.egress.Schedule(now, s)
 	p.admission.Attend(now, s)
 	p.protocol.Announce(now, s)
+	p.egress.Schedule(now, s)
 	p.protocol.Assert(now, s)
 	p.agenda.At(s, min(p.admission.Deadline(s), p.backlog.Deadline(now, s), p.protocol.Deadline(now, s)))
 	if _, controlled := s.Controller(); !controlled && p.backlog.Pending(s) {

@@ -3,6 +3,7 @@ package reliability
 import (
 	"time"
 
+	"github.com/shaperd/shaperd/fragment"
 	"github.com/shaperd/shaperd/internal/core/roster"
 	"github.com/shaperd/shaperd/rtps"
 )
@@ -10,20 +11,31 @@ import (
 const (
 	// maxFlights bounds one stream's. A sample beyond it is repaired all the same,
 	// but as if for the first time.
-	maxFlights = 1024
-	// A sample that the writer has given up is repaired from the cache for
-	// retainTime after it last left, in so many rounds. Its readers get nothing
-	// newer meanwhile, so this is about what a person takes for a stall.
-	retainTime        = 500 * time.Millisecond
+	maxFlights        = 1024
 	maxRetainedRounds = 8
 )
 
-// A flight is a sample that has left in fragments, and is not yet acknowledged.
+// retainTime returns for how long after it last left a sample that the writer has
+// given up is still repaired: until its answer is well overdue. Its readers get
+// nothing newer meanwhile.
+func retainTime(st *stream) time.Duration {
+	const least = 500 * time.Millisecond // about what a person takes for a stall
+	return max(least, st.Path().AnswerTime()*3/2)
+}
+
+// A flight is a sample that has left, is kept for repair, and is not yet acknowledged.
 type flight struct {
-	seq    int64
-	to     rtps.GUID // whom it was addressed to
-	round  int       // of repair; 0 for the first transmission
-	sentAt time.Duration
+	seq, pieces int64
+	to          rtps.GUID       // whom it was addressed to
+	sentAt      time.Duration   // when it, or a repair that was asked for, last left
+	round       int             // of repair; 0 for the first transmission
+	requested   fragment.Ranges // the pieces of this round
+	reported    int64           // the highest piece that a reader has reported lost
+	unasked     int             // how often it has been repeated since, on a timer
+	overflowed  bool            // this round repairs a long run, which more packets would make worse
+	unobserved  bool            // the path does not count its packets
+	risky       bool            // some of its repairs may well be lost
+	assured     bool            // this round is all but sure to complete it
 }
 
 func (st *stream) search(seq int64) int {
@@ -38,14 +50,15 @@ func (st *stream) flight(seq int64) *flight {
 }
 
 // launch returns a sample's flight, which may be new.
-func (m *Machine) launch(st *stream, seq int64, to rtps.GUID) *flight {
+func (m *Machine) launch(st *stream, seq, pieces int64, to rtps.GUID) *flight {
 	f := st.flight(seq)
 	if f == nil {
 		if st.flights.Len() >= maxFlights {
 			m.land(st, st.flights.At(0).seq+1)
 		}
 		f = m.flights.Get()
-		*f = flight{seq: seq, to: to}
+		f.requested.Clear()
+		*f = flight{seq: seq, pieces: pieces, to: to, requested: f.requested}
 		st.flights.Insert(st.search(seq), f)
 	}
 	return f
@@ -59,24 +72,27 @@ func (m *Machine) land(st *stream, seq int64) {
 	}
 }
 
-// Sent notes that a sample has left as far as it is held, in fragments or whole.
-// It reports whether that is the highest yet on the stream.
-func (m *Machine) Sent(now time.Duration, s *roster.Stream, seq int64, to rtps.GUID, fragments bool) bool {
+// Sent notes that a sample has left as far as it is held, in so many pieces: 0 if
+// it is not kept for repair. It reports whether that is the highest yet on the stream.
+func (m *Machine) Sent(now time.Duration, s *roster.Stream, seq int64, to rtps.GUID, pieces int64) bool {
 	st := m.stream(s)
 	first := seq > st.highest
 	st.highest, st.progressed = max(st.highest, seq), true
 	st.gapsDue = st.gapsDue || st.owed.Overlaps(0, seq)
-	if fragments && s.Writer().MayRepair() {
+	if pieces > 0 && s.Writer().MayRepair() {
 		// Flights that no reader acknowledges go when the store forgets their samples.
-		for st.flights.Len() > 0 && now-st.flights.At(0).sentAt > retainTime {
+		for st.flights.Len() > 0 && now-st.flights.At(0).sentAt > retainTime(st) {
 			if _, ok := m.backlog.Cached(s.Writer(), st.flights.At(0).seq); ok {
 				break
 			}
 			m.land(st, st.flights.At(0).seq+1)
 		}
-		m.launch(st, seq, to).sentAt = now
+		f := m.launch(st, seq, pieces, to)
+		f.sentAt, st.took = now, now-st.begunAt
+		m.watch(st, m.overdueAt(st, f))
+		m.forestall(now, st, f)
 	}
-	if fragments || !first {
+	if pieces > 1 || !first {
 		st.expect(seq)
 	}
 	return first
@@ -85,11 +101,17 @@ func (m *Machine) Sent(now time.Duration, s *roster.Stream, seq int64, to rtps.G
 // Repaired notes that the pieces of a repair have left, as far as they are held.
 func (m *Machine) Repaired(now time.Duration, s *roster.Stream, seq int64) {
 	st := m.stream(s)
-	if f := st.flight(seq); f != nil {
+	f := st.flight(seq)
+	if f != nil && f.unasked == 0 {
 		f.sentAt = now
 	}
-	st.progressed = true
-	st.expect(seq)
+	if f != nil {
+		m.watch(st, m.overdueAt(st, f))
+	}
+	if f == nil || f.unasked == 0 {
+		st.progressed = true
+		st.expect(seq)
+	}
 }
 
 // expect arranges to ask the readers whether a sample has arrived.
@@ -120,7 +142,7 @@ func (m *Machine) nextRetained(now time.Duration, st *stream, from, to int64) in
 func (m *Machine) nextRetainedOn(now time.Duration, st *stream, from, to int64) int64 {
 	for i := st.search(from); i < st.flights.Len() && st.flights.At(i).seq < to; i++ {
 		f := st.flights.At(i)
-		if progress, _ := m.backlog.Find(st.Stream, f.seq); progress == Repairing || now-f.sentAt < retainTime && f.round < maxRetainedRounds {
+		if progress, _ := m.backlog.Find(st.Stream, f.seq); progress == Repairing || now-f.sentAt < retainTime(st) && f.round < maxRetainedRounds {
 			if c, _ := m.backlog.Cached(st.Writer(), f.seq); c.Whole {
 				return f.seq
 			}
@@ -141,4 +163,10 @@ func Widen(to *rtps.GUID, also rtps.GUID) bool {
 		return false
 	}
 	return true
+}
+
+// repairOutstanding reports whether a sample from seq on has been repaired, and is not yet acknowledged.
+func (st *stream) repairOutstanding(seq int64) bool {
+	i := st.search(seq)
+	return i < st.flights.Len() && st.flights.At(i).round > 0
 }

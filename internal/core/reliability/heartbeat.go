@@ -15,7 +15,9 @@ import (
 const (
 	progressEvery = 5 * time.Millisecond
 	stallEvery    = 100 * time.Millisecond
-	maxHeld       = 64 // heartbeats for different readers, on one stream
+	// On a lossy path so many counts are not spent in mid-sample: they are for its repairs.
+	savedCounts = 4
+	maxHeld     = 64 // heartbeats for different readers, on one stream
 )
 
 // An unanswered heartbeat is repeated after twice the usual time for an answer
@@ -40,10 +42,9 @@ type heartbeats struct {
 	usedCount int32
 	beatAt    time.Duration
 
-	progressed bool  // a sample has left since the last heartbeat
-	solicit    bool  // a sample in pieces, or a repair, has: ask what is missing
-	awaiting   int64 // the highest such
-	askedAt    time.Duration
+	progressed bool          // a sample has left since the last heartbeat
+	solicit    bool          // a sample in pieces, or a repair, has: ask what is missing
+	awaiting   int64         // the highest such
 	retryAt    time.Duration // when to ask again; 0 if not
 	retries    int
 
@@ -110,12 +111,16 @@ func (m *Machine) Announce(now time.Duration, s *roster.Stream) {
 	if st.retryAt != 0 && now >= st.retryAt {
 		st.retryAt, st.solicit = 0, st.solicit || m.Awaiting(s)
 	}
+	if st.overdueAt != 0 && now >= st.overdueAt {
+		m.repeatOverdue(now, st)
+	}
 	if len(st.held)+len(st.heldGaps) == 0 && !st.gapsDue && !st.solicit && st.written <= max(st.highest, st.askedAbout) {
 		return
 	}
 	if front := m.backlog.Front(s); !front.Blocked {
 		m.sayGaps(now, st, front.Lowest, false)
 		m.askWriter(now, st, front)
+		m.askEarly(now, st, front)
 		m.sayHeartbeats(now, st, front)
 		m.wire.Flush(now)
 	}
@@ -124,7 +129,8 @@ func (m *Machine) Announce(now time.Duration, s *roster.Stream) {
 func (m *Machine) sayHeartbeats(now time.Duration, st *stream, front Front) {
 	solicit := st.solicit && !front.Repairing
 	twice := !front.Repairing && st.Path().Lossy() && m.Awaiting(st.Stream)
-	interim := solicit || now-st.beatAt >= stallEvery || st.progressed && !front.Repairing && now-st.beatAt >= progressEvery
+	interim := now-st.beatAt >= stallEvery || st.progressed && !front.Repairing && now-st.beatAt >= progressEvery
+	interim = solicit || interim && (st.unusedCounts() > len(st.held)+savedCounts || !front.Begun || !st.Path().Lossy())
 	asked := false
 	for i := 0; i < len(st.held); {
 		h := st.held[i]
@@ -168,15 +174,8 @@ func (m *Machine) ask(now time.Duration, st *stream, lowest int64, twice bool) {
 
 // expectAnswer arranges to ask again, in case the question is lost.
 func (m *Machine) expectAnswer(now time.Duration, st *stream) {
-	slack := cleanSlack
-	if m.draining || st.Path().Lossy() {
-		slack = lossySlack
-	}
-	if st.retries == 0 {
-		st.askedAt = now
-	}
 	if m.draining || st.retries < maxRetries {
-		st.retryAt = now + (2*st.Path().AnswerTime()+slack)<<min(st.retries, maxRetries)
+		st.retryAt = now + m.timeout(st)<<min(st.retries, maxRetries)
 		st.retries++
 	}
 }

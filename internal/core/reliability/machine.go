@@ -47,6 +47,7 @@ type Front struct {
 	// Begun says that a sample is half sent; Blocked, that a datagram is, which nothing may overtake.
 	Begun, Blocked bool
 	Repairing      bool
+	Spare          bool // something waits for spare room
 	// Undecided says that only the writer knows which queued samples are stale.
 	Undecided bool
 }
@@ -75,6 +76,8 @@ type Repair struct {
 	To     rtps.GUID // a zero part is anyone
 	Pieces fragment.Range
 	Copies int // of each packet
+	// Spare says that it may use only room that all other traffic leaves.
+	Spare bool
 }
 
 // Wire takes what is to be said to a stream's readers. Submessages may share a
@@ -101,21 +104,26 @@ type Machine struct {
 	readers list.Table[roster.Reader, reader]
 	streams list.Table[roster.Stream, stream]
 	flights list.Free[flight]
+	scratch fragment.Ranges
 }
 
 // A stream is what has been said and sent on one, and what is due.
 type stream struct {
 	*roster.Stream
-	writer  *Writer
-	written int64 // the highest sample that has come
-	highest int64 // and that has left
-	resent  int64 // the last that the writer has sent again
-	sentAt  time.Duration
-	flights list.Deque[flight] // by sequence number
+	writer    *Writer
+	written   int64 // the highest sample that has come
+	highest   int64 // and that has left
+	resent    int64 // the last that the writer has sent again
+	sentAt    time.Duration
+	flights   list.Deque[flight] // by sequence number
+	overdueAt time.Duration      // when to look at them again; 0 if not
+	nacked    bool               // the last answer named something missing
 
 	heartbeats
 	gaps
 	question
+	depthTest
+	settling
 	liveliness
 }
 
@@ -148,6 +156,9 @@ func (m *Machine) CloseWriter(w *roster.Writer) { m.writers.Put(w.Handle, nil) }
 // Written notes the first sight of the highest sample yet on a stream.
 func (m *Machine) Written(now time.Duration, s *roster.Stream, seq int64) {
 	st := m.stream(s)
+	if st.wroteAt != 0 {
+		st.period += (min(now-st.wroteAt, time.Second) - st.period) / 8
+	}
 	if st.written, st.wroteAt = seq, now; s.Writer().Promise().Lease > 0 {
 		m.agenda.Touch(s)
 	}
@@ -182,7 +193,11 @@ func (m *Machine) Deadline(now time.Duration, s *roster.Stream) time.Duration {
 		return packet.Never
 	}
 	at := st.assertAt()
-	for _, t := range [...]time.Duration{st.retryAt, st.askAgainAt} {
+	var settled time.Duration
+	if st.depth == evicting {
+		settled = m.settledAt(st)
+	}
+	for _, t := range [...]time.Duration{st.retryAt, st.askAgainAt, st.overdueAt, settled} {
 		if t > now {
 			at = min(at, t)
 		}

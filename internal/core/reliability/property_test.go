@@ -148,7 +148,7 @@ func (s *session) send() {
 	if *list = (*list)[1:]; list == &s.repairs {
 		s.machine.Repaired(s.now, s.stream, j.seq)
 	} else {
-		s.machine.Sent(s.now, s.stream, j.seq, rtps.GUID{}, true)
+		s.machine.Sent(s.now, s.stream, j.seq, rtps.GUID{}, cut.All().To-1)
 	}
 }
 

@@ -6,6 +6,7 @@ import (
 
 	"github.com/shaperd/shaperd/fragment"
 	"github.com/shaperd/shaperd/internal/core/path"
+	"github.com/shaperd/shaperd/internal/core/policy"
 	"github.com/shaperd/shaperd/internal/core/roster"
 	"github.com/shaperd/shaperd/rtps"
 )
@@ -17,44 +18,49 @@ import (
 func (m *Machine) AckNack(now time.Duration, writer *roster.Writer, rd *roster.Reader, a *rtps.AckNack) {
 	r := m.readers.Of(rd.Handle)
 	from, to := a.Missing.Run(0)
-	before := r.acked
+	before, missed := r.acked, r.missing
 	if r.missing, r.acked = a.Missing, max(r.acked, a.Missing.Base); from < min(to, r.acked) {
 		// It asks for what it once acknowledged: it has lost the writer, and matched it anew.
-		r.acked = from
+		r.acked, r.flowing = from, false
 		writer.NoteUnmatch()
 	}
 	if r.acked != before {
 		m.Recount(now, writer)
 	}
 	for _, s := range writer.Streams() {
-		if st := m.answered(now, s, rd); st != nil {
-			if st.timedAt != 0 && from == to && r.acked > st.timedSeq {
-				s.Path().RoundTrip(now, now-st.timedAt)
-			}
-			if from < to || r.acked > st.timedSeq {
-				st.timedAt = 0
-			}
-			m.land(st, m.Acked(s))
+		if slices.Contains(s.Readers(), rd) {
+			m.acknowledged(now, m.stream(s), r, from < to)
 		}
 	}
 	for ; from < to; from, to = a.Missing.Run(to) {
 		for seq := from; seq < to; seq++ {
-			m.repairAll(now, writer, rd, seq)
+			m.repairAll(now, writer, rd, seq, r.flowing && !missed.Has(seq), to-from)
 		}
 	}
+	r.flowing = r.flowing || before > 0 && r.acked > before && !missed.Has(before)
 }
 
-// answered notes an answer on a stream, and returns that if it reaches the reader.
-func (m *Machine) answered(now time.Duration, s *roster.Stream, rd *roster.Reader) *stream {
-	if !slices.Contains(s.Readers(), rd) {
-		return nil
+// acknowledged takes an ACKNACK on a stream that reaches its reader, and times it if it can.
+func (m *Machine) acknowledged(now time.Duration, st *stream, r *reader, nack bool) {
+	if st.nacked = nack || st.nacked && r.acked <= st.highest && st.repairOutstanding(r.acked); st.timedAt != 0 && (r.acked > st.timedSeq || r.missing.Has(st.timedSeq)) {
+		if st.Path().Answered(now - st.timedAt); !nack {
+			st.Path().RoundTrip(now, now-st.timedAt)
+		}
+		st.timedAt = 0
+	} else if nack {
+		st.timedAt = 0 // its acknowledgement will wait for a repair
 	}
-	st := m.stream(s)
-	if st.askedAt != 0 {
-		s.Path().Answered(now - st.askedAt)
-		st.askedAt = 0
+	acked := m.Acked(st.Stream)
+	if st.concludeTest(now, acked); st.flights.Len() == 0 || st.flights.At(0).seq >= acked {
+		return
 	}
-	return st
+	// After one round of repair, it is clear which heartbeat this answers.
+	if f := st.flights.At(0); f.round == 1 && f.unasked == 0 {
+		st.Path().Answered(now - f.sentAt)
+	}
+	if m.land(st, acked); st.depth == evicting {
+		m.agenda.Touch(st.Stream)
+	}
 }
 
 // A request is a NACK for one sample, and how to answer it.
@@ -107,19 +113,17 @@ func (m *Machine) carries(st *stream, seq int64) bool {
 	return progress != Absent || st.flight(seq) != nil
 }
 
-// round begins a round of repair, unless one is under way. It returns nil if the
-// NACK came so soon after a repair that it was written before that arrived.
-func (m *Machine) round(now time.Duration, q *request, rd *roster.Reader, seq int64) *flight {
-	f := m.launch(q.on, seq, rd.GUID())
+// round returns a sample's flight, and whether a NACK for it begins a new round
+// of repair. One that comes soon after a repair was written before that arrived.
+func (m *Machine) round(now time.Duration, q *request, rd *roster.Reader, seq int64) (f *flight, begins bool) {
+	f = m.launch(q.on, seq, q.Cut.All().To-1, rd.GUID())
 	widened := Widen(&f.to, rd.GUID())
-	if q.progress != Absent {
-		return f
+	early := f.requested.Len() > 0 && now-f.sentAt < q.on.Path().AnswerTime()*7/8
+	if begins = q.progress == Absent && (!early || widened || q.on.Multicast()); begins {
+		f.round, f.unasked, f.assured, f.risky, f.overflowed = f.round+1, 0, false, false, false
+		f.requested.Clear()
 	}
-	if !widened && f.round > 0 && !q.on.Multicast() && now-f.sentAt < q.on.Path().AnswerTime()/4 {
-		return nil
-	}
-	f.round++
-	return f
+	return f, begins
 }
 
 // overflowed tells the path by which a sample left that a long run of it was lost.
@@ -131,26 +135,36 @@ func (q *request) overflowed(now time.Duration, seq int64) {
 	q.origin.Path().Overflowed(now, sentAt)
 }
 
-func (m *Machine) repairAll(now time.Duration, writer *roster.Writer, rd *roster.Reader, seq int64) {
+// repairAll takes a request for all of a sample, in a run of so many. With news
+// set, it is the first report of a loss.
+func (m *Machine) repairAll(now time.Duration, writer *roster.Writer, rd *roster.Reader, seq int64, news bool, run int64) {
 	q, ok := m.request(now, writer, rd, seq, false)
-	if !ok || q.progress != Absent || m.inFlight(now, q.origin, seq) {
+	if q.origin == nil || seq > q.origin.highest || q.progress != Absent || m.inFlight(now, q.origin, seq) || m.readers.Of(rd.Handle).skipped.Has(seq) {
 		return
 	}
-	if q.Cut.All().To > path.LongRun {
+	if news && run < path.LongRun {
+		q.origin.Path().Lost(1, 0)
+	} else if news {
+		q.origin.Path().Lost(0, 1)
+	}
+	if !ok {
+		return
+	}
+	all := q.Cut.All()
+	if all.To > path.LongRun {
 		q.overflowed(now, seq)
 	}
-	if f := m.round(now, &q, rd, seq); f != nil {
-		m.backlog.Repair(now, q.on.Stream, Repair{seq, f.to, q.Cut.All(), 1})
+	if f, begins := m.round(now, &q, rd, seq); begins {
+		r := Repair{Seq: seq, To: f.to, Pieces: all, Copies: 1}
+		if f.requested.Add(all.From, all.To); f.pieces < path.LongRun {
+			r.Copies, _ = copies(q.origin.Path().Noise(), f.pieces, f.round)
+		}
+		m.backlog.Repair(now, q.on.Stream, r)
 	}
 }
 
 // NackFrag takes a reader's request for fragments.
 func (m *Machine) NackFrag(now time.Duration, writer *roster.Writer, rd *roster.Reader, n *rtps.NackFrag) {
-	for _, s := range writer.Streams() {
-		if st := m.answered(now, s, rd); st != nil && !s.Multicast() {
-			st.timedAt = 0
-		}
-	}
 	q, ok := m.request(now, writer, rd, n.Seq, true)
 	switch {
 	case ok:
@@ -163,50 +177,84 @@ func (m *Machine) NackFrag(now time.Duration, writer *roster.Writer, rd *roster.
 		}
 		return
 	}
-	end := q.Cut.All().To
-	var scattered, inRuns int64
-	for from, to := n.Missing.Run(0); from < min(to, end); from, to = n.Missing.Run(to) {
-		switch length := min(to, end) - from; {
-		case q.pending != nil && q.pending.Overlaps(from, to):
-		case length >= path.LongRun:
-			inRuns += length
-		default:
-			scattered += length
+	st, all := q.on, q.Cut.All().To
+	end := all
+	if n.Seq >= st.highest {
+		end = st.heard(&n.Missing, all)
+	}
+	if f := q.origin.flight(n.Seq); f != nil {
+		if q.origin.withholds(now, f) {
+			m.agenda.Touch(q.origin.Stream)
+			return
+		}
+		// It may answer an earlier heartbeat than the last, so it only raises the estimate.
+		if f.round == 0 && q.progress == Absent && !st.nacked && now-f.sentAt > st.Path().AnswerTime() {
+			st.Path().Answered(now - f.sentAt)
 		}
 	}
-	if f := q.on.flight(n.Seq); f == nil || f.round == 0 {
-		q.origin.Path().Lost(scattered, inRuns)
+	st.nacked, st.timedAt = true, 0
+	f, _ := m.round(now, &q, rd, n.Seq)
+	wanted := &m.scratch
+	wanted.Clear()
+	for from, to := n.Missing.Run(0); from < min(to, end); from, to = n.Missing.Run(to) {
+		wanted.Add(from, min(to, end))
 	}
-	f := m.round(now, &q, rd, n.Seq)
-	if f == nil {
+	for _, known := range [...]*fragment.Ranges{&f.requested, q.pending} {
+		for i := 0; known != nil && i < known.Len(); i++ {
+			// What waits for the writer's bytes has to be asked for again.
+			if known == &f.requested || q.progress != Absent {
+				wanted.Remove(known.At(i).From, known.At(i).To)
+			}
+		}
+	}
+	// This round completes the sample only if the NACK speaks for all of it.
+	final := end == all && q.progress != Leaving && n.Missing.Base+rtps.MaxSetBits >= all
+	if f.assured = final && !f.risky; wanted.Len() == 0 {
+		m.agenda.Touch(st.Stream)
 		return
 	}
 	r := Repair{Seq: n.Seq, To: f.to, Copies: 1}
-	if inRuns > 0 {
+	if missing, inRuns := m.countLoss(&q, f, wanted); inRuns {
+		f.overflowed, f.risky, f.assured = true, true, false
 		q.overflowed(now, n.Seq)
 	} else {
-		r.Copies = copies(q.origin.Path().Noise(), scattered, f.round)
+		var enough bool
+		r.Copies, enough = copies(q.origin.Path().Noise(), missing, f.round)
+		f.risky, f.assured = f.risky || !enough, f.assured && enough
 	}
-	for from, to := n.Missing.Run(0); from < min(to, end); from, to = n.Missing.Run(to) {
-		r.Pieces = fragment.Range{From: from, To: min(to, end)}
-		m.backlog.Repair(now, q.on.Stream, r)
+	for i := range wanted.Len() {
+		r.Pieces = wanted.At(i)
+		f.requested.Add(r.Pieces.From, r.Pieces.To)
+		m.backlog.Repair(now, st.Stream, r)
 	}
 }
 
+// countLoss tells the path of the wanted pieces that no NACK has named before. It
+// returns how many are wanted, and whether some were lost in a long run.
+func (m *Machine) countLoss(q *request, f *flight, wanted *fragment.Ranges) (missing int64, inRuns bool) {
+	for i := range wanted.Len() {
+		run := wanted.At(i)
+		length, news := run.To-run.From, max(run.To-max(run.From, f.reported+1), 0)
+		if missing, f.reported = missing+length, max(f.reported, run.To-1); length >= path.LongRun {
+			inRuns = true
+			q.origin.Path().Lost(0, news)
+		} else {
+			q.origin.Path().Lost(news, 0)
+		}
+	}
+	return missing, inRuns
+}
+
 // copies returns how often to send each of so many missing packets, in the given
-// round of repair, counted from 1. A further round costs only time, so the first
-// is thrifty and each later one is more determined to be the last.
-func copies(loss float64, missing int64, round int) int {
-	const most = 4    // at 20% loss, one packet in 600 is still missing
-	tolerated := 0.02 // packets expected to be missing afterwards
-	if round == 1 {
-		tolerated = 1
+// round of repair, counted from 1, and whether that is all but sure to be enough.
+// Each round is more determined than the one before to be the last.
+func copies(loss float64, missing int64, round int) (n int, enough bool) {
+	const tolerated = 0.02 // the chance of another round, so that it lies beyond the 95th percentile
+	left := float64(missing) * loss
+	for n = 1; left > tolerated && n < min(round+1, policy.MostPasses); n++ {
+		left *= loss
 	}
-	n := 1
-	for left := float64(missing) * loss; left > tolerated && n < min(round+1, most); left *= loss {
-		n++
-	}
-	return n
+	return n, left <= tolerated
 }
 
 // Resent takes data that the writer has sent on the stream before, of a sample
@@ -223,8 +271,8 @@ func (m *Machine) Resent(now time.Duration, s *roster.Stream, to rtps.GUID, d *r
 		d.Seq <= st.highest && (m.inFlight(now, st, d.Seq) || m.allHave(st, to, d.Seq)):
 		return 0
 	case d.FragmentSize == 0 && d.Seq <= st.highest && st.writer.Missed(d.Seq):
-		s.Path().Lost(1, 0)
-		return copies(s.Path().Noise(), 1, 2)
+		n, _ := copies(s.Path().Noise(), 1, 2)
+		return n
 	default:
 		return 1
 	}

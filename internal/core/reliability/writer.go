@@ -29,6 +29,9 @@ type reader struct {
 	missing rtps.Set // the samples of which it last had nothing
 	unbegun int64    // one that it can take in fragments of any size
 	skipped list.Seqs
+	// flowing says that it has acknowledged a sample. What it lacked before was
+	// written before it had matched, and says nothing of the path.
+	flowing bool
 }
 
 func (r *reader) lacksAll(seq int64) bool { return r.missing.Has(seq) || r.unbegun == seq }

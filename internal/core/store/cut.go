@@ -142,6 +142,13 @@ func (sm *Sample) Halve(t Terms) {
 	}
 }
 
+// Keep lets a sample that has left whole stay in the cache, as one in fragments does.
+func (sm *Sample) Keep() {
+	if !sm.Fixed() && sm.Complete() {
+		sm.state = fixed
+	}
+}
+
 // vet marks the sample shielded, if that can be shown. If not, it returns what to
 // do instead: Send keeps the writer's size.
 func (sm *Sample) vet(now time.Duration, final bool) Plan {

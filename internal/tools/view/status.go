@@ -59,12 +59,12 @@ func link(l status.Link) string {
 	return head + fmt.Sprintf(`  rate     %s, network delay %s
   traffic  offered %s, sent %s
   queue    %d samples, %s, delay %s
-  packets  %d sent, %d repairs, %d uncut, %d opaque
+  packets  %d sent, %d repairs, %d uncut, %d opaque, %d copies
   drops    %s
 `, safetext.Escape(Pace(l.Rate)), Delay(l.Rate.DelaySeconds),
 		BitRate(l.OfferedBitRate), BitRate(l.SentBitRate),
 		l.QueuedSamples, Bytes(float64(l.QueuedBytes)), Delay(l.QueueDelaySeconds),
-		l.SentPackets, l.RepairPackets, l.Uncut, l.Opaque, Drops(l.Drops))
+		l.SentPackets, l.RepairPackets, l.Uncut, l.Opaque, l.CopyPackets, Drops(l.Drops))
 }
 
 func destinations(all []status.Destination) string {
@@ -84,6 +84,9 @@ func topics(all []status.Topic) string {
 	}
 	for _, topic := range all {
 		add(topic.Name, Reliability(topic), cmp.Or(topic.Controller, "-"), topic.Traffic)
+		if topic.CopyPackets > 0 {
+			t.add(fmt.Sprintf("  %.0f%% copies against loss", 100*float64(topic.CopyPackets)/float64(max(topic.SentPackets, topic.CopyPackets))))
+		}
 		for _, sub := range topic.Subscribers {
 			if sub.Polled {
 				add(fmt.Sprintf("  %s polled, %d left", sub.Address, sub.Remaining), "", "", sub.Traffic)

@@ -9,6 +9,7 @@ const OddName = "/odd\x1b[2J\"q\"\n\u009b\u202e\xff"
 func Report() status.Status {
 	camera := status.Traffic{
 		OfferedSamples: 900, OfferedBytes: 270e6, SentSamples: 230, SentPackets: 48000, SentBytes: 72e6, RepairPackets: 31,
+		CopyPackets:    1200,
 		Drops:          status.Drops{Superseded: 668, Incomplete: 1},
 		OfferedBitRate: 72e6, SentBitRate: 19.2e6, OfferedHz: 30, SentHz: 7.7, QueuedSamples: 1, QueuedBytes: 300e3, QueueDelaySeconds: 0.128,
 	}
