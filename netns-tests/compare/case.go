@@ -84,18 +84,6 @@ func (c testCase) owesLastValues(r reader) bool {
 	return r.topic.TransientLocal && r.topic.Reliable && r.presence != leaves && !c.exits && c.topic.Lifespan == 0
 }
 
-// needsWholeSamples is the one exception to "no harm with no config". A
-// reliable depth-1 Fast DDS reader that polls loses a complete, untaken sample
-// when the first fragment of the next arrives, so its topic needs cut: false.
-func (c testCase) needsWholeSamples() bool {
-	for _, r := range c.readers {
-		if r.stack == lab.FastDDS && !r.local && r.topic.Reliable && r.samples() && r.topic.Depth == 1 && c.topic.Size > fragmentSize {
-			return true
-		}
-	}
-	return false
-}
-
 // marks names what, beside the drop policy, may be behind a failure.
 func (c testCase) marks() (marks string) {
 	if c.link.loss > 0 {

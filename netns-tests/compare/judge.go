@@ -16,12 +16,13 @@ const (
 	passed    verdict = iota
 	noise             // a round broke a rule, but most did not, or the average holds
 	inherited         // what should never happen did, and as much without shaperd
+	excepted          // broken in a way that the manual names
 	unsure            // broken on average, but by less than the runs differ
 	harmful           // broken beyond chance
 )
 
 func (v verdict) String() string {
-	return [...]string{"passed", "noise", "plain DDS fails too", "unsure", "FAILED"}[v]
+	return [...]string{"passed", "noise", "plain DDS fails too", "exception", "unsure", "FAILED"}[v]
 }
 
 // round is a case played once on each side, at the same time.
@@ -63,7 +64,11 @@ func (t trial) verdict() (worst verdict) {
 
 func judge(c testCase, rounds []round, ages bool) (findings []finding) {
 	note := func(reader string, r rule) {
-		if v := r.verdict(); v != passed {
+		v := r.verdict()
+		if v >= unsure && r.exception != "" {
+			v, r.name = excepted, r.name+" ("+r.exception+")"
+		}
+		if v != passed {
 			findings = append(findings, finding{r, reader, v})
 		}
 	}

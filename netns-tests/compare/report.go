@@ -83,7 +83,7 @@ func summary(trials []trial) string {
 			fmt.Fprintln(&text, t.headline())
 		}
 	}
-	fmt.Fprintf(&text, "%d cases: %d passed at once, %d passed when repeated (noise), %d where plain DDS fails too, %d unsure, %d failed",
-		len(trials), counts[passed], counts[noise], counts[inherited], counts[unsure], counts[harmful])
+	fmt.Fprintf(&text, "%d cases: %d passed at once, %d passed when repeated (noise), %d where plain DDS fails too, %d named exceptions, %d unsure, %d failed",
+		len(trials), counts[passed], counts[noise], counts[inherited], counts[excepted], counts[unsure], counts[harmful])
 	return text.String()
 }

@@ -27,7 +27,9 @@ type rule struct {
 	factor  float64
 	atLeast bool
 	// certain rules are broken by one run, as no noise can do that.
-	certain       bool
+	certain bool
+	// exception, unless empty, names the reason for which the case may break the rule.
+	exception     string
 	plain, shaped []float64
 }
 
@@ -113,12 +115,11 @@ func (c testCase) alwaysRules(r reader, s sides) []rule {
 // while the reader was there.
 func (c testCase) fitRule(r reader, s sides) rule {
 	first, last := 1, math.MaxInt
-	burst := time.Duration(c.link.load / c.topic.Hz * float64(time.Second)) // on the link
 	for _, v := range s.all() {
 		if r.presence == joins {
 			first = max(first, v.writtenBy(v.matched+settling)+1)
 		}
-		last = min(last, v.writtenBy(v.left-burst-settling))
+		last = min(last, v.writtenBy(v.left-c.burstTime()-settling))
 	}
 	arrived := func(v seen) map[int]bool {
 		seqs := map[int]bool{}
@@ -133,7 +134,9 @@ func (c testCase) fitRule(r reader, s sides) rule {
 	if c.link.loss > 0 || r.samples() {
 		return s.measure(rule{name: "samples delivered", factor: 1, atLeast: true}, func(v seen) int { return len(arrived(v)) })
 	}
-	return s.missing("samples missing", arrived)
+	rule := s.missing("samples missing", arrived)
+	rule.exception = c.countException()
+	return rule
 }
 
 // mayOverwrite reports whether the rest of a sample's burst can push it out of
@@ -158,7 +161,7 @@ func (c testCase) overloadRules(r reader, s sides, ages bool) []rule {
 	if to-from < time.Second {
 		return nil
 	}
-	rules := []rule{s.measure(rule{name: "samples delivered under overload", factor: leastShare, atLeast: true},
+	rules := []rule{s.measure(rule{name: "samples delivered under overload", factor: leastShare, atLeast: true, exception: c.countException()},
 		func(v seen) int {
 			if r.local {
 				return len(v.got.Between(from, to).Where(func(s lab.Sample) bool { return !c.mayOverwrite(r, s.Seq) }))
@@ -182,8 +185,16 @@ func (c testCase) overloadRules(r reader, s sides, ages bool) []rule {
 	}
 	from += c.onset()
 	if ages && to-from >= time.Second && !slices.ContainsFunc(s.plain, func(v seen) bool { return len(v.got.Between(from, to)) == 0 }) {
-		rules = append(rules, s.measure(rule{name: "median age in ms", factor: mostAge},
-			func(v seen) int { return int(max(ageResolution, v.got.Between(from, to).Age(50)).Milliseconds()) }))
+		age := func(v seen) int { return int(max(ageResolution, v.got.Between(from, to).Age(50)).Milliseconds()) }
+		rules = append(rules, s.measure(rule{name: "median age in ms", factor: mostAge, exception: c.ageException(r)}, age))
+		if c.ageException(r) == inBursts {
+			// That exception covers the time that the link needs for a burst, and no more.
+			beyond := s.measure(rule{name: "median age in ms, beyond a burst's own time", factor: mostAge}, age)
+			for i := range beyond.shaped {
+				beyond.shaped[i] -= float64(c.burstTime().Milliseconds())
+			}
+			rules = append(rules, beyond)
+		}
 	}
 	return rules
 }
