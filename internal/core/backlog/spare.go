@@ -54,7 +54,7 @@ func (b *Backlog) protect(now time.Duration, q *queue, e *Entry) bool {
 		return false
 	}
 	e.todo.Add(all.From, all.To)
-	e.stage, e.spacedAt, e.fed, e.arrived, q.pass = spare, q.begunAt+time.Duration(e.passes)*passSpacing, now, now, e
+	e.stage, e.spacedAt, e.fed, q.pass = spare, q.begunAt+time.Duration(e.passes)*passSpacing, now, e
 	b.account(q, e, 1)
 	return true
 }

@@ -8,6 +8,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/shaperd/shaperd/internal/core/discovery"
 	"github.com/shaperd/shaperd/internal/core/roster"
 	"github.com/shaperd/shaperd/poll"
 	"github.com/shaperd/shaperd/rtps"
@@ -21,7 +22,8 @@ limits: {memory: %s}
 controllers: {c: {period: 20ms, max_tokens: 8, tokens_added_per_period: 8, bytes_per_token: 1024}}
 topics: [{match: /a, %s}]`,
 		pick(random, "1mbit", "1gbit"), pick(random, 576, 1500), pick(random, "256KiB", "8MiB"),
-		pick(random, "priority: 1", "controller: c", "controller: on_demand", "keep_latest: 1", "max_age: 5ms", "max_hz: 20", "polled: true"))
+		pick(random, "priority: 1", "controller: c", "controller: on_demand", "keep_latest: 1", "max_age: 5ms", "max_hz: 20", "polled: true",
+			"every_nth: 2", "cut: false", "copies: 2", "copies: 3, controller: c"))
 }
 
 // Well-formed traffic in any order must never make wrong bytes leave, nor
@@ -38,6 +40,7 @@ func TestAnyOrderOfEventsKeepsBytesAndAccountsRight(t *testing.T) {
 		r.subscriber(base, true)
 		r.subscriber(laptop, random.IntN(2) == 0)
 		writers := []*source{r.source("rt/a", true), r.source("rt/a", true).cyclone(), r.source("rt/a", false), r.source("", false)}
+		writers = append(writers, r.source("rt/a", true).keyed().durable(), r.source("rt/a", true).with(func(e *discovery.Endpoint) { e.Lifespan = 20 * time.Millisecond }))
 		for step := range int64(400) {
 			w, reader := pick(random, writers...), pick(random, base, laptop)
 			w.to = pick(random, base, base, laptop, group, netip.AddrPortFrom(base.Addr(), 7413))
@@ -62,17 +65,28 @@ func TestAnyOrderOfEventsKeepsBytesAndAccountsRight(t *testing.T) {
 				pick(random,
 					func() { r.reload(randomConfig(random)) }, func() { r.Trigger("on_demand") }, func() { r.lapsed = true },
 					func() { r.poll(pick(random, poll.Set, poll.Add, poll.Restore), reader, random.Int64N(3)) }, func() { r.Report() },
+					func() {
+						goodbye := rtps.Withdrawal(rtps.PublicationsWriter, seq, w.guid)
+						r.offer(reader, goodbye.Append(w.message()))
+					},
+					func() {
+						r.directory.Remove(readerAt(reader))
+						r.run(time.Millisecond)
+						r.subscriber(reader, random.IntN(2) == 0)
+					},
 					func() { r.run(pick(random, time.Second, 2*roster.IdleTime)) },
 				)()
 			default:
 				for _, d := range r.run(time.Duration(random.IntN(30)) * time.Millisecond).data() {
-					if want := contents[d.Seq]; int(d.SampleSize) != len(want) || !bytes.HasPrefix(want[d.Offset():], d.Payload) {
+					if want := contents[d.Seq]; !d.Writer.Builtin() && (int(d.SampleSize) != len(want) || !bytes.HasPrefix(want[d.Offset():], d.Payload)) {
 						t.Fatalf("seed %d: wrong bytes of sample %d left", seed, d.Seq)
 					}
 				}
 			}
 		}
+		// What a filter holds as a last value stays for as long as its reader does.
 		r.reload(fast)
+		r.poll(poll.Restore, netip.AddrPort{}, 0)
 		r.run(roster.OutageTime + 2*roster.IdleTime)
 		r.expectForgotten(fmt.Sprint("seed ", seed))
 	}

@@ -275,6 +275,16 @@ func TestAnAssertionOfLivelinessKeepsItsFlags(t *testing.T) {
 	}
 }
 
+func TestCopiesLeaveWithTheBatchOfTheirSamples(t *testing.T) {
+	r := newRig(t, fast+"topics: [{match: /a, controller: on_demand, copies: 2}]")
+	w := r.source("rt/a", false)
+	w.write(1, 5000)
+	w.write(2, 100)
+	r.run(time.Second)
+	r.Trigger("on_demand")
+	r.expect("samples", r.run(time.Second).samples(w), 1, 1, 2, 2)
+}
+
 func TestAnUncutTopicLeavesAsItCame(t *testing.T) {
 	r := newRig(t, fast+"topics: [{match: /a, cut: false}]")
 	for _, w := range []*source{r.source("rt/a", true), r.source("rt/a", true).cyclone()} {

@@ -98,6 +98,7 @@ func (p *Pipeline) resume() {
 func (p *Pipeline) sweep(now time.Duration) {
 	for s := range p.roster.Streams() {
 		p.backlog.Sweep(now, s)
+		p.protocol.Sweep(s)
 	}
 	p.roster.Sweep(now, p.swept, holders{p})
 	p.paths.Sweep(now)

@@ -72,6 +72,15 @@ func (m *Machine) land(st *stream, seq int64) {
 	}
 }
 
+// Sweep forgets the flights that no reader has acknowledged, once their samples are forgotten.
+func (m *Machine) Sweep(s *roster.Stream) {
+	for st := m.streams.Find(s.Handle); st != nil && st.flights.Len() > 0; m.land(st, st.flights.At(0).seq+1) {
+		if _, ok := m.backlog.Cached(s.Writer(), st.flights.At(0).seq); ok {
+			return
+		}
+	}
+}
+
 // Sent notes that a sample has left as far as it is held, in so many pieces: 0 if
 // it is not kept for repair. It reports whether that is the highest yet on the stream.
 func (m *Machine) Sent(now time.Duration, s *roster.Stream, seq int64, to rtps.GUID, pieces int64) bool {
@@ -80,13 +89,6 @@ func (m *Machine) Sent(now time.Duration, s *roster.Stream, seq int64, to rtps.G
 	st.highest, st.progressed = max(st.highest, seq), true
 	st.gapsDue = st.gapsDue || st.owed.Overlaps(0, seq)
 	if pieces > 0 && s.Writer().MayRepair() {
-		// Flights that no reader acknowledges go when the store forgets their samples.
-		for st.flights.Len() > 0 && now-st.flights.At(0).sentAt > retainTime(st) {
-			if _, ok := m.backlog.Cached(s.Writer(), st.flights.At(0).seq); ok {
-				break
-			}
-			m.land(st, st.flights.At(0).seq+1)
-		}
 		f := m.launch(st, seq, pieces, to)
 		f.sentAt, st.took = now, now-st.begunAt
 		m.watch(st, m.overdueAt(st, f))
