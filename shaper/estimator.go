@@ -29,6 +29,7 @@ type Estimator struct {
 	load   load
 	drain  drain
 	rivals rivals
+	seen   sightings
 	drops  drops
 	oneWay oneWay
 	pace   float64 // bytes a second; 0 for no limit
@@ -178,7 +179,9 @@ func (e *Estimator) observe(s Signal, t trip) {
 	if e.found && e.trips.len() > 0 && t.rtt() < e.trips.base-e.tolerance() {
 		e.sank()
 	}
-	e.trips.add(t)
+	if e.trips.add(t); e.trips.len() == 1 {
+		e.emptyAt = t.at
+	}
 	if e.trips.len() >= standing {
 		e.measure()
 		e.weigh()
@@ -213,7 +216,9 @@ func (e *Estimator) steer(now time.Duration) {
 		}
 	}
 	if e.found && e.spares(now) {
-		e.pace = max(e.pace, fitGain*e.best)
+		if e.pace = max(e.pace, fitGain*e.best); !e.short() {
+			e.pace = max(e.pace, spread*e.meanRate(now)) // a long queue keeps the best rate from showing
+		}
 	}
 	if limit := e.drops.pace(); limit > 0 && (e.pace == 0 || e.pace > limit) {
 		e.pace = limit

@@ -11,8 +11,12 @@ const (
 	quietFor = 100 * time.Millisecond
 	// peersQueue is how much longer a queue a handful of shaperds keep than one does.
 	peersQueue = 15 * time.Millisecond
+	// longQueue is more than any number of them would on all but the slowest links.
+	longQueue = 2 * peersQueue
 	// drainGain is the pace, as a part of the rate, once the model's queue is empty.
 	drainGain = 0.8
+	// leastBuffer is the fewest bytes on their way that could be a full queue.
+	leastBuffer = 15_000
 	// nearby is a round trip too short to hide a queue that matters.
 	nearby = 3 * time.Millisecond
 )
@@ -34,10 +38,10 @@ func (d *drain) covers(at time.Duration) bool { return at > d.from && at <= d.un
 // so an overloaded sender stays quiet for as long as it keeps falling.
 func (e *Estimator) sank() {
 	now := e.total.at
-	if e.load.fits(now) || e.rivals.held {
+	if e.load.fits(now) || e.rivals.present(now) {
 		return
 	}
-	e.best = min(e.best, e.rate) // both were reckoned with that base
+	e.best = min(e.best, max(e.rate, e.rivals.capacity)) // both were reckoned with that base
 	if d := &e.drain; !d.open || !d.deep {
 		*d = drain{from: now, open: true, deep: true, base: e.trips.base}
 	}
@@ -62,14 +66,23 @@ func (e *Estimator) review() {
 		} else if !e.found {
 			d.due = Never
 		}
-	case e.rivals.held, e.found && e.signal == ProbeSignal && e.load.fits(now):
+	case e.rivals.held:
 		d.due, d.deep = now+every, false
+	case e.found && e.signal == ProbeSignal && e.load.fits(now):
+		d.due, d.deep = e.emptyAt+every, false
+	case e.found && !e.tested && ts.base > nearby && e.short() && !d.deep:
+		// A latecomer's base has the others' queue in it, so it has by now pushed them
+		// aside. If it stops before they take it for TCP, it sees the true one.
+		*d, e.tested = drain{from: now, until: now + last.rtt() - ts.base + settle, open: true, deep: true, base: ts.base}, true
+	case e.found && e.signal == ProbeSignal && e.rate < e.best/4 && ts.queue() > longQueue+jitters*ts.jitter && now-d.until > every/2:
+		// Little is left to lose by asking at once whose queue has taken the rest.
+		*d = drain{from: now, until: now + quietFor + settle, open: true, deep: true, base: ts.base}
 	case e.found && d.due == Never:
 		d.due = last.at + every
 	case e.found && !d.deep && last.rtt()-ts.base <= slack && (last.waits == previous.waits || ts.back(standing-1).rtt()-ts.base > slack):
 		d.due = last.at + every
 	case now < d.due:
-	case e.found || ts.base > nearby && e.meanRate(now)*ts.base.Seconds() >= ownPackets*bulkPacket:
+	case e.found || ts.base > nearby && e.meanRate(now)*ts.base.Seconds() >= leastBuffer:
 		pause := min(max(last.rtt()-ts.base, e.target()), lasting) + settle + min(ts.base/2, quietFor)
 		if d.deep {
 			pause += quietFor
@@ -79,34 +92,4 @@ func (e *Estimator) review() {
 		}
 		*d = drain{from: now, until: now + min(pause, time.Second), open: true, deep: d.deep || !e.found, base: ts.base}
 	}
-}
-
-// foreign reports whether a queue stands that does not shrink while we send next
-// to nothing. A load that fits has lulls enough of its own to show that.
-func (e *Estimator) foreign() bool {
-	ts := &e.trips
-	from := ts.before(quietFor)
-	if e.signal == AckSignal { // several in a row may have been put off
-		from = min(max(from, standing), ts.len()-1)
-	}
-	first, last := ts.back(from), ts.back(0)
-	span, queue := last.at-first.at, ts.least(from, 0)-ts.base
-	if span < quietFor || from < standing-1 || queue <= e.tolerance()+ts.jitter || first.rtt()-last.rtt() >= span/4 {
-		return false
-	}
-	quiet := perSecond(last.bytes-first.bytes-bulkPacket, span) <= e.least()
-	if !quiet && (!e.load.fits(e.total.at) || queue <= e.target()+peersQueue) || e.signal == AckSignal {
-		return quiet
-	}
-	// With nothing between them, probes leave a queue of our own together. They
-	// stay apart only if someone else's packets came between them.
-	var lulls, apart int
-	for i := range from {
-		if a, b := ts.back(i+1), ts.back(i); b.bytes-a.bytes < bulkPacket/2 {
-			if lulls++; b.received-a.received > (b.at-a.at)/4 {
-				apart++
-			}
-		}
-	}
-	return lulls > standing && 4*apart >= 3*lulls
 }

@@ -14,7 +14,9 @@ const (
 	fitGain = 1.2
 	// It does so through a stall or a stranger's burst, until this much of it is on
 	// its way. That is about what a socket's buffer lets plain DDS have.
-	sparedFor, mostSpared = time.Second, 200_000
+	sparedFor, mostSpared = 2 * time.Second, 200_000
+	// A load so light that a modem can hold all of that is spared through a longer stall.
+	modemBuffer = 500_000
 	// A load of over a third of the link, and some, is not spared at the cost of
 	// other senders, which shows as a queue that stands for most of the time.
 	largeLoad, mostOfTheTime = 0.37, 0.85
@@ -50,10 +52,13 @@ func (e *Estimator) weigh() {
 		stands = 1
 	}
 	l.crowded += (stands - l.crowded) * min((last.at-e.trips.back(1).at).Seconds(), 1)
+	if e.rivals.held {
+		l.crowded = 0
+	}
 	if e.short() || !e.found || e.rivals.present(last.at) {
 		l.shortAt = last.at
 	}
-	if last.at-l.shortAt > fitsAfter || e.found && l.crowded > mostOfTheTime && !e.rivals.present(last.at) && e.meanRate(last.at) > largeLoad*e.best {
+	if last.at-l.shortAt > fitsAfter || e.found && l.crowded > mostOfTheTime && e.meanRate(last.at) > largeLoad*max(e.best, e.rivals.capacity) {
 		l.overloadedAt = e.total.at
 	}
 }
@@ -61,7 +66,11 @@ func (e *Estimator) weigh() {
 // spares reports whether the load may go on as if there were no queue.
 func (e *Estimator) spares(now time.Duration) bool {
 	last := e.trips.back(0)
-	return e.signal == ProbeSignal && e.load.fits(now) && e.total.bytes-last.bytes < mostSpared && now-last.at < e.trips.base+sparedFor
+	if e.signal != ProbeSignal || !e.load.fits(now) || now-last.at > e.trips.base+sparedFor {
+		return false
+	}
+	light := e.meanRate(now)*sparedFor.Seconds() < modemBuffer
+	return e.total.bytes-last.bytes < mostSpared || light && now-last.received > quietFor
 }
 
 // meanRate returns the rate of sending over a few images before a time.

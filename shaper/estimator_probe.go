@@ -93,7 +93,7 @@ func (e *Estimator) probeDue(now time.Duration) bool {
 		return true
 	case e.found && e.total.waits > last.waits && elapsed >= 2*EstimatorTick && e.pace < e.rate/2, e.found && e.total.waits > last.waits && bytes > 0 && elapsed >= 3*EstimatorTick:
 		return true // only an answer can open the window
-	case e.found && e.load.fits(now) && !e.rivals.present(now) && e.trips.queue() > e.target() && e.meanRate(now) > e.least():
+	case e.found && !e.rivals.present(now) && e.meanRate(now) > e.least() && (e.load.fits(now) && e.trips.queue() > e.target() || e.trips.queue() > 2*longQueue && elapsed >= 2*EstimatorTick):
 		return true // the lulls tell whose queue it is
 	case e.rivals.present(now) && bytes > 0 && e.meanRate(now) > e.least() && elapsed >= 2*EstimatorTick:
 		return true

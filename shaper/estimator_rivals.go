@@ -21,6 +21,8 @@ const (
 	// rivalry is how long the share is kept after the queue was last seen. It
 	// spans the dips of TCP's sawtooth.
 	rivalry = 2 * time.Second
+	// patience spans one drain and the deep one that follows it.
+	patience = drainEvery + 300*time.Millisecond
 	// fitMemory is the time over which the capacity is fitted: about ten pulses.
 	fitMemory = 700 * time.Millisecond
 	// levelFor is how long a delay must keep coming back to one value to be the path's own.
@@ -45,6 +47,8 @@ type rivals struct {
 	cutAt           time.Duration
 	bad             bool          // the last round was
 	heldAt          time.Duration // when it was last proven to
+	early           bool          // claimed for a load that fitted, without that patience
+	roughAt         time.Duration // when the delay was last not level
 	pulsing         bool
 	paid            mark
 	// Decayed sums of products of bytes, time between probes and time between answers.
@@ -66,8 +70,9 @@ func (e *Estimator) truce(now time.Duration) bool {
 	if now-r.counted < truceRound {
 		return false
 	}
-	// The end of TCP's slow start is as bad, once. A load that fits waits to see.
-	again := r.bad || !e.load.fits(now)
+	// The end of TCP's slow start is as bad, but only once. And a load that fits is
+	// not stopped for what may have been dropped on the way back.
+	again := r.bad && (e.oneWay.known || !e.load.fits(now))
 	if r.bad = r.dropped > standing && float64(r.dropped) > heedless*float64(r.dropped+r.passed); r.bad && again {
 		e.best = min(e.best, r.capacity) / 2
 		*r, e.load.overloadedAt = rivals{barred: now + standing*truceRound}, now
@@ -92,7 +97,7 @@ func (e *Estimator) Contest(capacity int64) {
 
 func (e *Estimator) claim(now time.Duration) {
 	e.rivals = rivals{
-		since: now, until: now + rivalry, counted: now, heldAt: now, cutAt: now - rivalry, held: true,
+		since: now, until: now + rivalry, counted: now, heldAt: now, roughAt: now, cutAt: now - rivalry, held: true,
 		capacity: e.best, credit: e.best * pulseLength.Seconds(), paid: e.total,
 	}
 }
@@ -102,10 +107,16 @@ func (e *Estimator) watch() {
 	r, ts, now := &e.rivals, &e.trips, e.total.at
 	last, previous := ts.back(0), ts.back(1)
 	apart := last.at - previous.at
+	// Overload claims nothing until a drain has had its chance: the others may be shaperds.
+	patient := !e.load.fits(now) && last.at-e.emptyAt < patience
+	if r.early = r.early && last.at-e.emptyAt < patience; r.early && patient {
+		r.until = now
+	}
 	if !r.present(now) {
 		r.held = false
-		if e.found && now >= r.barred && e.foreign() {
+		if e.found && now >= r.barred && e.foreign() && (e.seen.recurs(now) || !patient) {
 			e.claim(now)
+			r.early = e.load.fits(now)
 			if e.signal == AckSignal {
 				ts.base, r.capacity = ts.least(ts.before(quietFor), 0), e.best/2
 			}
@@ -130,7 +141,21 @@ func (e *Estimator) watch() {
 		r.capacity = max(r.capacity, e.least())
 		e.best += (r.capacity - e.best) * min(apart.Seconds()/rivalry.Seconds(), 1)
 	}
-	if level, ok := e.level(); ok && e.signal == ProbeSignal && last.at-r.since > levelFor && e.drops.evidence == 0 && now-r.cutAt > rivalry {
+	// TCP's queue can rest too, so a load that loses nothing by waiting is in no hurry.
+	// Drops disprove a level, unless they may have been on the way back.
+	var wait time.Duration
+	if e.load.fits(now) && e.oneWay.known {
+		wait = forgetAfter
+	}
+	level, ok := e.level()
+	if e.drops.evidence > 0 || now-r.cutAt <= rivalry {
+		ok = ok && !e.oneWay.known && (e.load.fits(now) || ts.most(ts.before(lasting)) > level+leastTarget && last.at-r.since < 2*rivalry)
+	}
+	if !ok {
+		r.roughAt = now
+	}
+	if ok && e.signal == ProbeSignal && last.at-r.since > levelFor && now-r.roughAt >= wait {
+		e.oneWay.least += level - ts.base
 		ts.base, r.held = level, false
 	}
 }
@@ -149,22 +174,6 @@ func (r *rivals) fit(b, p, a float64) {
 	if fitted < tried || fitted > r.capacity {
 		r.capacity += (fitted - r.capacity) * min(p/(2*memory).Seconds(), 0.5)
 	}
-}
-
-// level reports whether the round trip keeps returning to one value and resting
-// there, as it does when the queue runs empty.
-func (e *Estimator) level() (time.Duration, bool) {
-	ts := &e.trips
-	from := ts.before(max(levelFor, 4*standing*ts.gap))
-	early, late := ts.least(from, from*2/3), ts.least(from/3, 0)
-	level := min(early, late)
-	var rest time.Duration
-	for i := range from {
-		if a, b := ts.back(i+1), ts.back(i); max(a.rtt(), b.rtt()) <= level+e.tolerance() {
-			rest += b.at - a.at
-		}
-	}
-	return level, (early-late).Abs() <= e.tolerance() && rest > (ts.back(0).at-ts.back(from).at)/6
 }
 
 // pace returns the pace that keeps our share.

@@ -54,8 +54,7 @@ func TestALoadThatFitsIsLeftAloneBesideOtherTraffic(t *testing.T) {
 }
 
 func TestALoadThatFitsIsLeftAloneOnLTE(t *testing.T) {
-	// The trace of seed 2 stalls for longer than a load is spared.
-	for _, seed := range []uint64{1, 3, 4} {
+	for seed := uint64(1); seed <= 4; seed++ {
 		doesNoHarm(t, fmt.Sprint("seed ", seed), func(l law) (*world, *robot) {
 			w := newWorld(radio.Cellular(radio.LTE(seed, 6*simMbit, 2*filmFor)), seed)
 			r := w.add(l, 20_000, 10)

@@ -11,8 +11,8 @@ const (
 	// leastTarget outlasts the lateness of a busy host's timers.
 	leastTarget = 4 * time.Millisecond
 	// ownPackets is the same for every sender, so senders that see one queue
-	// settle at one rate, as in TCP Vegas.
-	ownPackets = 2
+	// settle at one rate, as in TCP Vegas. Twice as many make that surer, where they cost little time.
+	ownPackets, mostDoubled = 2, 6 * time.Millisecond
 	// jitters is how many times the link's mean jitter the queue must cover.
 	jitters = 4
 	// The rate can grow by target/base in a round trip, so a long path gets this part of its own.
@@ -37,6 +37,7 @@ type window struct {
 	emptyAt time.Duration // when the queue was last empty
 	top     time.Duration // the longest delay of the present queue
 	found   bool          // a queue has stood, so the rate is a capacity and not only a lower bound
+	tested  bool          // the base, by a pause in overload
 	queued  time.Duration // when one last did
 }
 
@@ -53,10 +54,11 @@ func (e *Estimator) tolerance() time.Duration {
 func (e *Estimator) target() time.Duration {
 	t := leastTarget + jitters*e.trips.jitter + min(e.trips.base/baseParts, mostForBase)
 	if e.found {
-		t += timeFor(ownPackets*bulkPacket, e.rate)
+		own := timeFor(ownPackets*bulkPacket, e.rate)
+		t += own + min(own, mostDoubled)
 	}
 	if e.signal == AckSignal {
-		t += EstimatorTick + e.trips.gap/8 // readers answer late and seldom
+		t += EstimatorTick/2 + e.trips.gap/8 // readers answer late and seldom
 	}
 	return t
 }
@@ -148,7 +150,7 @@ func (e *Estimator) discover() {
 // burstRate returns the rate that an answer proves: all that was sent after any
 // earlier mark has crossed since then.
 func (e *Estimator) burstRate(t trip) (rate float64) {
-	const enough = 8 * bulkPacket // that one packet more or less does not matter
+	const enough = 5 * bulkPacket // that one packet more or less matters little
 	for i := 0; i < e.marks.len() && e.marks.back(i).at > t.at-lasting; i++ {
 		if m := e.marks.back(i); m.at < t.at && t.bytes-m.bytes >= enough {
 			rate = max(rate, perSecond(t.bytes-m.bytes, t.received-e.trips.base-m.at))

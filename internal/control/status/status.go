@@ -77,9 +77,9 @@ type Link struct {
 	Traffic
 }
 
-// Rate is the pace of a link or a destination.
+// Rate is the pace of a link or a destination or, if that is automatic, its measured capacity.
 type Rate struct {
-	BitsPerSecond float64 `json:"bits_per_second"` // 0: not throttled
+	BitsPerSecond float64 `json:"bits_per_second"` // 0: no limit is set or has been found
 	// Source is "fixed", "none" (no signal, so not throttled), "backpressure",
 	// "acknack", "probe" or "reader" (a reader's socket overflowed).
 	Source string `json:"source"`

@@ -56,7 +56,9 @@ func (g *gauge) advance(now time.Duration, echo echoer, mtu int) {
 	}
 	p := probe{to: g.to, group: g.group, stamp: now, stamped: g.stamps}
 	echo.send(p)
-	if !g.stamps && g.to.Is4() && g.Signal() == shaper.ProbeSignal && !g.Stalled() && g.tries < stampTries && now-g.triedAt >= tryStampsEvery {
+	// The very first goes at once, to learn the host's clock before any queue has grown.
+	answering := g.triedAt == 0 || g.Signal() == shaper.ProbeSignal && !g.Stalled()
+	if !g.stamps && g.to.Is4() && answering && g.tries < stampTries && now-g.triedAt >= tryStampsEvery {
 		p.stamped, g.tries, g.triedAt = true, g.tries+1, now
 		echo.send(p)
 	}
@@ -70,6 +72,9 @@ func (g *gauge) canary(now time.Duration, echo echoer, mtu int) {
 }
 
 func (g *gauge) take(now time.Duration, a answer) {
+	if a.stamped && !g.stamps && g.Signal() != shaper.ProbeSignal {
+		return // a host that ignores echoes does not want to be probed
+	}
 	g.stamps, g.answeredAt = g.stamps || a.stamped, now
 	switch {
 	case a.size > 0:
