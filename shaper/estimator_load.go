@@ -15,6 +15,8 @@ const (
 	// It does so through a stall or a stranger's burst, until this much of it is on
 	// its way. That is about what a socket's buffer lets plain DDS have.
 	sparedFor, mostSpared = 2 * time.Second, 200_000
+	// A load of over twice what the link has proven, as at the start, gets an image or two.
+	mostUnproven = 50_000
 	// A load so light that a modem can hold all of that is spared through a longer stall.
 	modemBuffer = 500_000
 	// A load of over a third of the link, and some, is not spared at the cost of
@@ -69,7 +71,11 @@ func (e *Estimator) spares(now time.Duration) bool {
 	if e.signal != ProbeSignal || !e.load.fits(now) || now-last.at > e.trips.base+sparedFor {
 		return false
 	}
-	light := e.meanRate(now)*sparedFor.Seconds() < modemBuffer
+	mean := e.meanRate(now)
+	if mean > spread*e.best && e.total.bytes-last.bytes > mostUnproven {
+		return false
+	}
+	light := mean*sparedFor.Seconds() < modemBuffer
 	return e.total.bytes-last.bytes < mostSpared || light && now-last.received > quietFor
 }
 

@@ -17,6 +17,8 @@ type world struct {
 	now      time.Duration
 	// echoOnly says that the base answers no timestamp requests.
 	echoOnly bool
+	// flows, if set, are the queues of data and of probes in a router before the radio.
+	flows *[2][]queued
 }
 
 // A frame is what happens when a packet arrives.
@@ -40,6 +42,36 @@ func (w *world) run(span time.Duration) {
 			}
 		}
 	}
+}
+
+type queued struct {
+	size   int
+	arrive frame
+}
+
+func (w *world) send(flow, size int, arrive frame) {
+	const flowLimit = 100
+	if w.flows == nil {
+		w.up.Send(w.now, size, arrive)
+	} else if len(w.flows[flow]) < flowLimit {
+		w.flows[flow] = append(w.flows[flow], queued{size, arrive})
+	}
+}
+
+// queueFairly adds a router in which data and probes take turns at a rate, in bit/s.
+func (w *world) queueFairly(rate float64) {
+	w.flows = new([2][]queued)
+	var credit float64
+	var turn int
+	w.others = append(w.others, func() {
+		credit = min(credit, 0) + rate/8*simStep.Seconds()
+		for ; credit > 0 && len(w.flows[0])+len(w.flows[1]) > 0; turn = 1 - turn {
+			if q := w.flows[turn]; len(q) > 0 {
+				w.up.Send(w.now, q[0].size, q[0].arrive)
+				w.flows[turn], credit = q[1:], credit-float64(q[0].size)
+			}
+		}
+	})
 }
 
 // A law is what a robot needs of an estimator.
@@ -106,7 +138,7 @@ func (r *robot) step(w *world) {
 		size, arrive := r.next(w)
 		r.credit -= float64(size)
 		r.Sent(size)
-		w.up.Send(w.now, size, arrive)
+		w.send(0, size, arrive)
 	}
 	for range r.Canaries(w.now) {
 		sent := w.now
@@ -128,7 +160,7 @@ func (r *robot) step(w *world) {
 
 // ping sends a probe. The base's clock is an hour ahead, gains, and counts milliseconds.
 func (w *world) ping(size int, answered func(there time.Duration)) {
-	w.up.Send(w.now, size, func() {
+	w.send(1, size, func() {
 		there := (time.Hour + w.now + w.now/10_000).Truncate(ms)
 		if !w.echoOnly {
 			size = 66

@@ -118,6 +118,23 @@ func TestABottleneckThatOnlyDropsIsFound(t *testing.T) {
 	}
 }
 
+// Data that arrives during a train takes turns with it too, so the limit settles
+// lower here than behind a bottleneck that drops.
+func TestAFairQueueIsFound(t *testing.T) {
+	delivered := func(l law) int {
+		w := newWorld(radio.Uplink(radio.Config{Delay: 5 * ms}), 1)
+		w.queueFairly(10 * simMbit)
+		r := w.add(l, 100_000, 30)
+		w.run(5 * time.Second)
+		r.images = nil
+		w.run(filmFor)
+		return len(r.images)
+	}
+	if got, want := delivered(automatic()), delivered(fixed(9_500_000)); 100*got < 70*want {
+		t.Errorf("%d images, and %d at the right rate", got, want)
+	}
+}
+
 func TestLossIsNotTakenForCongestion(t *testing.T) {
 	for _, s := range radio.Scenarios() {
 		up := s.Link.Up

@@ -49,7 +49,7 @@ func radioScenarios() []*scenario {
 			atLeast(auto, linkUse, 0.85).times(linkUse, bridge),
 			under(auto, imageStale50, 1).times(imageStale50, bridge),
 			under(auto, imageStale95, 1).times(imageStale95, bridge),
-			atMost(auto, odometryStale95, 1.0/3).times(odometryStale95, bridge).asAim()),
+			atMost(auto, odometryStale95, 0.333).times(odometryStale95, bridge).asAim()),
 		onTrace("lte-light", radio.Load{Size: 20_000, Hz: 10, Depth: 1},
 			atLeast(auto, images, 0.98).times(images, stock),
 			atMost(auto, imageStale95, 1.2).times(imageStale95, stock)),

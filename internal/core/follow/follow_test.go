@@ -2,6 +2,7 @@ package follow
 
 import (
 	"net/netip"
+	"slices"
 	"testing"
 	"time"
 
@@ -190,6 +191,46 @@ func TestOnlyASlowerStationsBytesAreAllowedFor(t *testing.T) {
 		m.run(time.Second, offers)
 		if got := m.link.window.extra; got < c.bytes*9/10 || got > c.bytes*11/10 {
 			t.Errorf("delays of %d and %d ms: %d bytes allowed, want %d", c.near, c.far, got, c.bytes)
+		}
+	}
+}
+
+// accessPoint is an echoer with one queue for groups, and none for hosts.
+type accessPoint struct{ *modem }
+
+func (a accessPoint) send(p probe) {
+	if p.group.IsValid() {
+		a.modem.send(p)
+	} else {
+		a.answers = slices.Insert(a.answers, 0, answer{p, 0, p.stamp})
+	}
+}
+
+func TestGroupIsProbedThroughItsOwnQueue(t *testing.T) {
+	m := newModem(Options{Probe: true})
+	m.rate, m.link.echo = 3*mbit, accessPoint{m}
+	all := m.link.Path(m.now, group)
+	offers := map[*Path]int64{all: 6 * mbit}
+	var used float64
+	var worst time.Duration
+	for range 4 { // the last is judged
+		m.run(10*time.Millisecond, offers)
+		all.Reaches(laptop)
+		used, worst = m.run(1500*time.Millisecond, offers)
+	}
+	if s := all.Status(); used < 0.9 || worst > 40*time.Millisecond || s.BitsPerSecond < 2.7*mbit || s.BitsPerSecond > 3.3*mbit {
+		t.Errorf("used %.2f, delay %v, status %+v", used, worst, s)
+	}
+}
+
+func TestOthersAreToldFromOurOwnTraffic(t *testing.T) {
+	var total int64
+	var now time.Duration
+	o := others{total: func() (int64, bool) { return total, true }}
+	for _, c := range []struct{ ours, theirs, rate int64 }{{100_000, 5000, 0}, {0, 3000, 0}, {25_000, 100_000, 10 * mbit}} {
+		o.ours, total, now = o.ours+c.ours, total+c.ours+c.theirs, now+100*time.Millisecond
+		if rate, shared := o.rate(now); rate != c.rate || shared != (c.rate > 0) {
+			t.Errorf("%+v: rate %d, shared %v", c, rate, shared)
 		}
 	}
 }
