@@ -119,6 +119,10 @@ func (a *Admission) take(now time.Duration, st *stream, e *intake.Event) bool {
 		a.parts.Protocol.Resending(now, s, d.Seq)
 	}
 	switch {
+	case came == fresh && s.Lingers(now) && queues.Busy(s):
+		// What does not have to wait still goes, in case a new reader is there.
+		s.Counter().Dropped(meter.Unmatched)
+		return false
 	case came == fresh && (s.Multicast() || len(s.Writer().Groups()) == 0):
 	case queues.Continue(now, s, e, came == resent):
 		return false

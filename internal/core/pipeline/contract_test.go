@@ -164,6 +164,24 @@ func TestTheQueueGoesWithItsLastReader(t *testing.T) {
 	}
 }
 
+func TestWritesThatALeavingReaderHadBlockedDoNotQueue(t *testing.T) {
+	r := newRig(t, slow)
+	r.subscriber(base, true)
+	w := r.source("rt/a", true)
+	w.write(1, 25_000)
+	r.run(5 * time.Second)
+	r.directory.Remove(readerAt(base))
+	r.run(time.Millisecond)
+	for seq := int64(2); seq <= 6; seq++ {
+		w.write(seq, 25_000)
+	}
+	r.expect("samples just after", r.run(5*time.Second).samples(w), 2)
+	// By now the writer knows, so these are for a reader that discovery has missed.
+	w.write(7, 25_000)
+	w.write(8, 25_000)
+	r.expect("later samples", r.run(5*time.Second).samples(w), 7, 8)
+}
+
 func TestAGoodbyeFollowsItsData(t *testing.T) {
 	for rule, want := range map[string][]int64{"priority: 1": span(1, 20), "max_hz: 1": {1, 20}, "controller: on_demand": nil} {
 		for _, by := range []rtps.EntityID{rtps.PublicationsWriter, rtps.ParticipantsWriter} {

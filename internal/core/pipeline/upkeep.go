@@ -30,7 +30,7 @@ func (p *Pipeline) applyChanges(now time.Duration) {
 			continue
 		}
 		for _, s := range w.Streams() {
-			if p.agenda.Touch(s); s.JustDeserted() {
+			if p.agenda.Touch(s); s.JustDeserted(now) {
 				p.backlog.Purge(now, s, meter.Unmatched)
 			}
 		}

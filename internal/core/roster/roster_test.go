@@ -41,7 +41,7 @@ func TestAnInferredHistoryLastsOnlyWhileTheReadersStay(t *testing.T) {
 	if got := []policy.History{before, inferred, s.Contract().History}; !slices.Equal(got, []policy.History{policy.UnknownHistory, policy.KeepLast, policy.UnknownHistory}) {
 		t.Errorf("histories %v", got)
 	}
-	if h.Roster.Changed() != w || !s.JustDeserted() || s.JustDeserted() {
+	if h.Roster.Changed() != w || !s.JustDeserted(0) || s.JustDeserted(0) {
 		t.Error("the reader's leaving is not reported exactly once")
 	}
 }

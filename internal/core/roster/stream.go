@@ -31,6 +31,10 @@ const (
 	departed  // and that has been reported
 )
 
+// lingering is how long a writer may go on sending to readers that have left. A
+// write that they had blocked comes then, with all those behind it.
+const lingering = 200 * time.Millisecond
+
 // A Stream is one writer's traffic to one address and port.
 type Stream struct {
 	list.Handle[Stream]
@@ -47,6 +51,7 @@ type Stream struct {
 	peer     rtps.Prefix // the participant that the writer last addressed here
 	readers  []*Reader
 	audience audience
+	deserted time.Duration // when it became departed
 	delivery policy.Delivery
 	keys     policy.Keys
 	copies   []*Stream
@@ -93,12 +98,17 @@ func (s *Stream) BestEffort() bool { return s.delivery == policy.BestEffort }
 func (s *Stream) Matched() bool { return s.audience == matched }
 
 // JustDeserted reports, once, that its readers have left.
-func (s *Stream) JustDeserted() bool {
+func (s *Stream) JustDeserted(now time.Duration) bool {
 	just := s.audience == departing
 	if just {
-		s.audience = departed
+		s.audience, s.deserted = departed, now
 	}
 	return just
+}
+
+// Lingers reports whether its readers left so lately that the writer may not know.
+func (s *Stream) Lingers(now time.Duration) bool {
+	return s.audience == departed && now-s.deserted < lingering
 }
 
 // LastUsed returns when traffic last came for it.
