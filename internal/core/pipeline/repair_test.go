@@ -1,6 +1,7 @@
 package pipeline
 
 import (
+	"slices"
 	"testing"
 	"time"
 
@@ -27,6 +28,16 @@ func TestALostFragmentCostsOneFragment(t *testing.T) {
 	if r.run(2 * store.StragglerTime); len(r.cuts) != 0 || r.store.Used() != 0 {
 		t.Errorf("%d cuts and %d bytes stay", len(r.cuts), r.store.Used())
 	}
+}
+
+func TestFragmentsUnderWayAreNotTakenForLost(t *testing.T) {
+	r := newRig(t, slow)
+	w := r.source("rt/a", true)
+	w.write(1, 300_000)
+	left := int64(len(r.run(30 * time.Millisecond).fragments()))
+	w.nack(base, 1, append([]int64{5}, span(left-3, left+20)...)...)
+	again := slices.DeleteFunc(r.run(150*time.Millisecond).fragments(), func(n int64) bool { return n > left })
+	r.expect("repairs", again, 5)
 }
 
 func TestOnAMissTheWriterSuppliesTheBytes(t *testing.T) {

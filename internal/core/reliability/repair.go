@@ -180,7 +180,7 @@ func (m *Machine) NackFrag(now time.Duration, writer *roster.Writer, rd *roster.
 	st, all := q.on, q.Cut.All().To
 	end := all
 	if n.Seq >= st.highest {
-		end = st.heard(&n.Missing, all)
+		end = min(st.heard(&n.Missing, all), q.underWay(&n.Missing))
 	}
 	if f := q.origin.flight(n.Seq); f != nil {
 		if q.origin.withholds(now, f) {
@@ -227,6 +227,19 @@ func (m *Machine) NackFrag(now time.Duration, writer *roster.Writer, rd *roster.
 		f.requested.Add(r.Pieces.From, r.Pieces.To)
 		m.backlog.Repair(now, st.Stream, r)
 	}
+}
+
+// underWay returns the first piece that a NACK_FRAG may name only because it has yet
+// to arrive: the start of a run that goes on into pieces that have not left.
+func (q *request) underWay(missing *rtps.Set) int64 {
+	if q.progress != Leaving || q.pending.Len() == 0 {
+		return q.Cut.All().To
+	}
+	from := q.pending.At(q.pending.Len() - 1).From
+	for missing.Has(from) && missing.Has(from-1) {
+		from--
+	}
+	return from
 }
 
 // countLoss tells the path of the wanted pieces that no NACK has named before. It
