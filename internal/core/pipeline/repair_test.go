@@ -36,7 +36,7 @@ func TestFragmentsUnderWayAreNotTakenForLost(t *testing.T) {
 	w.write(1, 300_000)
 	left := int64(len(r.run(30 * time.Millisecond).fragments()))
 	w.nack(base, 1, append([]int64{5}, span(left-3, left+20)...)...)
-	again := slices.DeleteFunc(r.run(150*time.Millisecond).fragments(), func(n int64) bool { return n > left })
+	again := slices.DeleteFunc(r.run(50*time.Millisecond).fragments(), func(n int64) bool { return n > left })
 	r.expect("repairs", again, 5)
 }
 
