@@ -182,6 +182,22 @@ func TestWritesThatALeavingReaderHadBlockedDoNotQueue(t *testing.T) {
 	r.expect("later samples", r.run(5*time.Second).samples(w), 7, 8)
 }
 
+func TestNoGapFollowsEachSampleThatTheWriterGaveUp(t *testing.T) {
+	r := newRig(t, "interfaces: [{name: eth0, rate: 3mbit}]\n")
+	r.subscriber(base, true)
+	w := r.source("rt/a", true)
+	for seq := int64(1); seq <= 40; seq++ {
+		w.write(seq, 1000)
+	}
+	gap := rtps.Gap{Writer: w.guid.Entity, Start: 1, Also: setOf(41)}
+	w.offer(base, gap.Append(w.message()))
+	out := r.run(time.Second)
+	r.expect("samples", out.samples(w), span(1, 40)...)
+	if gaps := parsed(out, rtps.ParseGap, rtps.KindGap); len(gaps) > 2 {
+		t.Errorf("%d GAPs for one of the writer's", len(gaps))
+	}
+}
+
 func TestAGoodbyeFollowsItsData(t *testing.T) {
 	for rule, want := range map[string][]int64{"priority: 1": span(1, 20), "max_hz: 1": {1, 20}, "controller: on_demand": nil} {
 		for _, by := range []rtps.EntityID{rtps.PublicationsWriter, rtps.ParticipantsWriter} {

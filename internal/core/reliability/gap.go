@@ -95,6 +95,9 @@ func (m *Machine) holdGap(st *stream, to rtps.GUID, from, end int64) {
 func (m *Machine) sayGaps(now time.Duration, st *stream, lowest int64, beforeHeartbeat bool) {
 	kept, writer := st.heldGaps[:0], st.Writer().GUID().Entity
 	for _, g := range st.heldGaps {
+		if lowest == g.From+1 && lowest < g.To && m.justLeft(st, g.From) {
+			g.From++ // a GAP behind each sample would crowd the link, and who lacks it asks again
+		}
 		for end := min(g.To, lowest); g.From < end; {
 			next := m.nextRetained(now, st, g.From, end)
 			if g.From < next {
@@ -122,6 +125,11 @@ func (m *Machine) sayGaps(now time.Duration, st *stream, lowest int64, beforeHea
 		}
 	}
 	st.gapsDue = st.gapsDue && st.owed.Len() > 0
+}
+
+// justLeft reports whether a sample is the latest that the stream's readers were sent, here or by a group.
+func (m *Machine) justLeft(st *stream, seq int64) bool {
+	return seq == st.highest || slices.ContainsFunc(st.Writer().Groups(), func(g *roster.Stream) bool { return seq == m.stream(g).highest })
 }
 
 // nextOwed takes from what is owed below limit as much as one GAP can say.
