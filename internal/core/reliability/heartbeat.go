@@ -158,6 +158,15 @@ func (st *stream) own() rtps.Heartbeat {
 	return rtps.Heartbeat{Writer: st.Writer().GUID().Entity, First: max(first, 1), Last: max(st.highest, st.awaiting, first-1)}
 }
 
+// beginQuestion sends the GAPs that must precede a heartbeat of our own, and returns
+// that heartbeat, for the caller to extend to samples that have yet to leave.
+func (m *Machine) beginQuestion(now time.Duration, st *stream, lowest int64) rtps.Heartbeat {
+	m.sayGaps(now, st, lowest, true)
+	h := st.own()
+	m.clamp(now, st, &h, lowest)
+	return h
+}
+
 // ask sends a heartbeat of our own to each reader that may miss something. It
 // names the reader, which makes some repeat a NACK without their usual delay.
 func (m *Machine) ask(now time.Duration, st *stream, lowest int64, twice bool) {

@@ -35,9 +35,7 @@ func (m *Machine) askWriter(now time.Duration, st *stream, front Front) {
 		st.phase != running || st.unusedCounts() == 0 || st.silent() || m.Acked(st.Stream) == None {
 		return
 	}
-	m.sayGaps(now, st, front.Lowest, true)
-	h := st.own()
-	m.clamp(now, st, &h, front.Lowest)
+	h := m.beginQuestion(now, st, front.Lowest)
 	length := leastQuestion + 2*st.stale
 	if !st.answered {
 		length = max(length, 2*st.length)

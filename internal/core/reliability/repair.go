@@ -236,10 +236,18 @@ func (q *request) underWay(missing *rtps.Set) int64 {
 		return q.Cut.All().To
 	}
 	from := q.pending.At(q.pending.Len() - 1).From
-	for missing.Has(from) && missing.Has(from-1) {
-		from--
+	if !missing.Has(from) {
+		return from
 	}
-	return from
+	return runBefore(missing, from)
+}
+
+// runBefore returns the start of the run of missing pieces that ends just before the given one.
+func runBefore(missing *rtps.Set, piece int64) int64 {
+	for missing.Has(piece - 1) {
+		piece--
+	}
+	return piece
 }
 
 // countLoss tells the path of the wanted pieces that no NACK has named before. It

@@ -71,9 +71,7 @@ func (m *Machine) askEarly(now time.Duration, st *stream, front Front) {
 	default:
 		return
 	}
-	m.sayGaps(now, st, front.Lowest, true)
-	h := st.own()
-	m.clamp(now, st, &h, front.Lowest)
+	h := m.beginQuestion(now, st, front.Lowest)
 	h.Reader, h.Last, h.Count = rd.GUID().Entity, front.Lowest, st.takeCount()
 	m.wire.Heartbeat(now, st.Stream, rd.GUID().Prefix, h)
 }
@@ -85,9 +83,7 @@ func (st *stream) heard(missing *rtps.Set, end int64) int64 {
 	if st.firstQuestion <= 0 || from < end && missing.Len < rtps.MaxSetBits {
 		return end
 	}
-	for missing.Has(from - 1) {
-		from--
-	}
+	from = runBefore(missing, from)
 	if st.lastQuestion != 0 && from >= st.lastQuestion {
 		return end
 	}
