@@ -35,6 +35,7 @@ type participant struct {
 	publications, subscriptions history
 	unconfirmed                 int // endpoints not announced again since it returned
 	attempts                    attempts
+	nodes                       nodeList
 }
 
 type source struct {
