@@ -87,9 +87,10 @@ type Limits struct {
 // Control is the access to the control socket.
 type Control struct{ Group string }
 
-// Discovery is how topics are named.
+// Discovery is how topics are named, and how far the list of readers is trusted.
 type Discovery struct {
-	Ask bool // may announce a participant to learn the nodes already running
+	Ask        bool // may announce a participant to learn the nodes already running
+	DropUnread bool // keep multicast off the link when no remote host reads it
 }
 
 // Default returns the configuration of an empty file, which shapes nothing.
@@ -97,7 +98,7 @@ func Default() *Config {
 	c := &Config{
 		Controllers: map[string]shaper.Params{},
 		Limits:      Limits{Memory: 64 << 20},
-		Discovery:   Discovery{Ask: true},
+		Discovery:   Discovery{Ask: true, DropUnread: true},
 	}
 	for _, name := range []string{"default", "fixed_rate", "on_demand"} {
 		c.Controllers[name], _ = shaper.Builtin(name)

@@ -41,10 +41,13 @@ func (d *decoder) settings() map[string]fields {
 			"listen": value(&c.Poll.Listen, parseListen),
 			"allow":  values(d, "allow", &c.Poll.Allow, parsePrefix),
 		},
-		"metrics":   {"listen": value(&c.Metrics.Listen, parseListen)},
-		"limits":    {"memory": value(&c.Limits.Memory, parseMemory)},
-		"control":   {"group": value(&c.Control.Group, parseGroup)},
-		"discovery": {"ask": value(&c.Discovery.Ask, parseBool)},
+		"metrics": {"listen": value(&c.Metrics.Listen, parseListen)},
+		"limits":  {"memory": value(&c.Limits.Memory, parseMemory)},
+		"control": {"group": value(&c.Control.Group, parseGroup)},
+		"discovery": {
+			"ask":         value(&c.Discovery.Ask, parseBool),
+			"drop_unread": value(&c.Discovery.DropUnread, parseBool),
+		},
 	}
 }
 
@@ -57,7 +60,7 @@ func interfaceFields(i *Interface) fields {
 		"probe":              value(&i.Probe, parseBool),
 		"packets_per_second": value(&i.PacketsPerSecond, parsePacketRate),
 		"mtu":                value(&i.MTU, parseMTU),
-		"hook":               value(&i.Hook, oneOf("auto", "tcx", "clsact")),
+		"hook":               value(&i.Hook, oneOf("auto", "tcx", "clsact", "mirred")),
 		"kernel_gate":        value(&i.Gate, parseBool),
 		"offload":            value(&i.Offload, parseBool),
 	}

@@ -8,7 +8,7 @@ type reason struct {
 }
 
 // reasons is the one list that sums, views and metrics go by.
-func (d *Drops) reasons() [14]reason {
+func (d *Drops) reasons() [15]reason {
 	return [...]reason{
 		{"superseded", &d.Superseded},
 		{"keep_latest", &d.KeepLatest},
@@ -22,6 +22,7 @@ func (d *Drops) reasons() [14]reason {
 		{"malformed", &d.Malformed},
 		{"limit", &d.Limit},
 		{"unmatched", &d.Unmatched},
+		{"unread", &d.Unread},
 		{"overrun", &d.Overrun},
 		{"send", &d.Send},
 	}

@@ -57,6 +57,7 @@ type Drops struct {
 	Malformed  uint64 `json:"malformed"`
 	Limit      uint64 `json:"limit"`     // past a stated limit
 	Unmatched  uint64 `json:"unmatched"` // its readers left while it was queued
+	Unread     uint64 `json:"unread"`    // multicast that no remote host reads
 	Overrun    uint64 `json:"overrun"`   // frames lost because the daemon fell behind
 	Send       uint64 `json:"send"`      // packets that the kernel refused
 }

@@ -91,5 +91,6 @@ var (
 	Malformed  Reason = func(d *status.Drops) *uint64 { return &d.Malformed }
 	Limit      Reason = func(d *status.Drops) *uint64 { return &d.Limit }
 	Unmatched  Reason = func(d *status.Drops) *uint64 { return &d.Unmatched }
+	Unread     Reason = func(d *status.Drops) *uint64 { return &d.Unread }
 	Overrun    Reason = func(d *status.Drops) *uint64 { return &d.Overrun }
 )
