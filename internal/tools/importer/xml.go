@@ -10,8 +10,6 @@ import (
 	"unicode/utf8"
 
 	"golang.org/x/text/encoding/htmlindex"
-
-	"github.com/shaperd/shaperd/internal/support/textfile"
 )
 
 const (
@@ -33,7 +31,7 @@ type element struct {
 // parseXML returns a nameless element that holds the file's top-level ones.
 // Declared entities are never expanded, and nothing external is read.
 func parseXML(data []byte) (*element, error) {
-	text, err := textfile.Decode(data)
+	text, err := xmlText(data)
 	if err != nil {
 		return nil, err
 	}
