@@ -143,9 +143,12 @@ func (b *bucket) nextToken() (due, alarm time.Duration) {
 	return due, satAdd(due, time.Duration(max(0, periods-1))*p.Period)
 }
 
-// pay charges for a message that has left.
-func (b *bucket) pay(messageBytes int64) {
-	if p := &b.c.params; !p.batched() && messageBytes > 0 {
-		b.tokens = b.tokens.spent((messageBytes-1)/p.BytesPerToken + 1)
+// pay charges for a packet that has left.
+func (b *bucket) pay(c Cost) {
+	switch p := &b.c.params; {
+	case p.bytewise():
+		b.tokens = b.tokens.spent(clampSize(c.WireBytes))
+	case !p.batched() && c.MessageBytes > 0:
+		b.tokens = b.tokens.spent((clampSize(c.MessageBytes)-1)/p.BytesPerToken + 1)
 	}
 }

@@ -22,11 +22,15 @@ func (s *Scheduler) NewController(now time.Duration, p Params) (*Controller, err
 	if err := p.Validate(); err != nil {
 		return nil, err
 	}
+	return s.newController(now, p), nil
+}
+
+func (s *Scheduler) newController(now time.Duration, p Params) *Controller {
 	s.advance(now)
 	c := &Controller{s: s, params: p}
 	c.common.init(c, nil)
 	c.common.adopt(&Params{Period: Infinite})
-	return c, nil
+	return c
 }
 
 // Params returns the parameters in force.

@@ -73,7 +73,7 @@ func (s *Scheduler) Sent(now time.Duration, c Cost) {
 
 	if f.account != nil {
 		// The token was in hand when the packet was opened, so it is spent before any newer one is capped.
-		f.account.bucket.pay(clampSize(c.MessageBytes))
+		f.account.bucket.pay(c)
 	}
 	f.catchUp()
 	own := size

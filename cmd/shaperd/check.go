@@ -12,9 +12,9 @@ func newCheckCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:   "check FILE",
 		Short: "Validate a config file and show what it will do",
-		Long: `Check validates a config file, prints each controller's real rate and burst,
-and warns of settings that will surprise. It exits with 1 on an error; a warning
-is not an error. It needs no privileges and no running daemon.`,
+		Long: `Check validates a config file, prints the topic rules and each controller's real
+rate and burst, and warns of settings that will surprise. It exits with 1 on an
+error; a warning is not an error. It needs no privileges and no running daemon.`,
 		Example: "  shaperd check /etc/shaperd/shaperd.yaml",
 		Args:    exactly(1),
 		RunE: func(cmd *cobra.Command, args []string) error {

@@ -51,7 +51,7 @@ func (t Topic) lacksBound() bool {
 // or nothing if they are bounded.
 func boundTheRest(rules []Topic) string {
 	var steps []string
-	if i := slices.IndexFunc(rules, func(t Topic) bool { return t.Controller == "" && t.lacksBound() }); i >= 0 {
+	if i := slices.IndexFunc(rules, func(t Topic) bool { return t.Controller == "" && t.Rate == 0 && t.lacksBound() }); i >= 0 {
 		steps = append(steps, fmt.Sprintf("add keep_latest or max_age to each topic rule that names no controller, such as %q", rules[i].Match))
 	}
 	if !slices.ContainsFunc(rules, func(t Topic) bool { return Covers(t.Match, "/*") }) {

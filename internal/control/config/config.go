@@ -44,6 +44,7 @@ type Interface struct {
 type Topic struct {
 	Match                 string // as written: a ROS or DDS name, with * for any text
 	Controller            string
+	Rate                  int64 // bit/s on the wire, for all its topics to one destination
 	Priority              int
 	LatencyBudget, MaxAge time.Duration
 	KeepLatest, EveryNth  int

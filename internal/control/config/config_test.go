@@ -151,7 +151,7 @@ func TestMistakes(t *testing.T) {
 		{topic + "    MaxHz: 1\n", 3, `did you mean "max_hz"?`},
 		{controller + "    tokens_added: 1\n", 3, `did you mean "tokens_added_per_period"?`},
 		{topic + "    zzz: 1\n", 3, "choose from controller, copies, cut, every_nth"},
-		{topic + "    rate: 1mbit\n", 3, "belongs under destinations or interfaces or relays"},
+		{topic + "    mtu: 1400\n", 3, "belongs under destinations or interfaces or relays"},
 		{"\n```yaml\n" + topic + "```\n", 2, "Markdown"},
 		{"poll:\n  topics:\n", 2, "must not be indented"},
 		{"controllers:\n  c:\n  period: 1s\n", 3, "indent it under"},

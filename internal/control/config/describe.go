@@ -8,11 +8,12 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/shaperd/shaperd/internal/support/safetext"
 	"github.com/shaperd/shaperd/shaper"
 )
 
-// Describe says what the config will do: a line for each link, and the real
-// rate and burst of each controller that is defined or used.
+// Describe says what the config will do: a line for each link and topic rule,
+// and the real rate and burst of each controller that is defined or used.
 func (c *Config) Describe() string {
 	var b strings.Builder
 	for _, i := range c.Interfaces {
@@ -20,6 +21,9 @@ func (c *Config) Describe() string {
 	}
 	for _, r := range c.Relays {
 		fmt.Fprintf(&b, "relay %s: %s\n", r.Listen, r.describe())
+	}
+	for _, t := range c.Topics {
+		fmt.Fprintf(&b, "topic %s: %s\n", safetext.Escape(t.Match), t.Describe())
 	}
 	for _, name := range slices.Sorted(maps.Keys(c.Controllers)) {
 		if _, builtin := shaper.Builtin(name); builtin && !c.uses(name) {

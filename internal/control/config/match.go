@@ -16,6 +16,9 @@ func (c *Config) Topic(ddsName string) Topic {
 		if !glob(rtps.DDSName(t.Match), ddsName) {
 			continue
 		}
+		if Protected(ddsName) {
+			t.Rate = 0 // the ROS graph must not wait behind the rule's other topics
+		}
 		if t.spares(ddsName) {
 			return t.withoutDrops()
 		}
@@ -67,7 +70,7 @@ func (t Topic) spares(ddsName string) bool {
 }
 
 func (t Topic) withoutDrops() Topic {
-	return Topic{Match: t.Match, Controller: t.Controller, Priority: t.Priority, LatencyBudget: t.LatencyBudget, NoCut: t.NoCut, Copies: t.Copies}
+	return Topic{Match: t.Match, Controller: t.Controller, Rate: t.Rate, Priority: t.Priority, LatencyBudget: t.LatencyBudget, NoCut: t.NoCut, Copies: t.Copies}
 }
 
 // glob reports whether name matches pattern, in which * stands for any text.

@@ -130,6 +130,7 @@ func (d *decoder) topicFields(t *Topic) fields {
 	return fields{
 		"match":          value(&t.Match, parsePattern),
 		"controller":     value(&t.Controller, d.parseController),
+		"rate":           value(&t.Rate, orUnlimited(0, parseFixedRate)),
 		"priority":       value(&t.Priority, integer(-maxCount-1, maxCount)),
 		"latency_budget": value(&t.LatencyBudget, parseDuration),
 		"max_age":        value(&t.MaxAge, orUnlimited(0, parseMaxAge)),
@@ -144,7 +145,11 @@ func (d *decoder) topicFields(t *Topic) fields {
 
 func (d *decoder) topic(n *yaml.Node) {
 	var t Topic
-	if d.mapping("topics", n, d.topicFields(&t), "match") {
+	switch {
+	case !d.mapping("topics", n, d.topicFields(&t), "match"):
+	case t.Rate != 0 && t.Controller != "":
+		d.failf(n, "topic %s has both a rate and a controller; keep one", quote(t.Match))
+	default:
 		d.cfg.Topics = append(d.cfg.Topics, t)
 	}
 }

@@ -105,13 +105,21 @@ func (w *warnings) topic(t Topic) {
 		w.addf("topic %q can never match a ROS topic: only * is special in a pattern", t.Match)
 	case nested && first == "" && (strings.HasSuffix(t.Match, "/") || strings.Contains(t.Match, "//") || strings.ContainsAny(t.Match, " ,")):
 		w.addf("topic %q can never match: no ROS name has a space, a comma, // or a final /; for a whole namespace, end with /*", t.Match)
-	case nested && !slices.Contains([]string{"", "rt", "rq", "rr"}, first) && !strings.Contains(first, "*"):
+	case !mayBeROS(t.Match) && !Protected(t.Match):
 		w.addf("topic %q can never match a ROS topic; if it is one, write %q", t.Match, "/"+t.Match)
 	case Protected(strings.TrimPrefix(t.Match, "/")) && t != t.withoutDrops():
 		w.addf("topic %q is never filtered, so its dropping rules have no effect", t.Match)
 	case namesEventStream(t.Match) && t != t.withoutDrops():
 		w.addf("topic %q: each message is a separate event, so what this rule drops (a frame, a log line, a change of state) is not made up for by the next; keep only its controller and priority", t.Match)
 	}
+}
+
+// mayBeROS reports whether a pattern can match the DDS name of a ROS topic or service.
+func mayBeROS(pattern string) bool {
+	start, _, star := strings.Cut(rtps.DDSName(pattern), "*")
+	return slices.ContainsFunc([]string{"rt/", "rq/", "rr/"}, func(prefix string) bool {
+		return strings.HasPrefix(start, prefix) || star && strings.HasPrefix(prefix, start)
+	})
 }
 
 func (w *warnings) listeners(c *Config) {

@@ -47,6 +47,7 @@ type Parts struct {
 type Egress struct {
 	parts       Parts
 	controllers map[string]*shaper.Controller
+	limits      map[limitKey]*shaper.Controller
 	open        bool // controllers are ignored, before a clean stop
 	flows       list.Table[roster.Stream, flow]
 	seed        maphash.Seed
@@ -122,11 +123,16 @@ func (e *Egress) flow(now time.Duration, s *roster.Stream, free bool) *flow {
 	}
 	if name, limits := s.Controller(); limits && !free {
 		o.Controller = e.controllers[name]
+	} else {
+		o.Controller = e.limit(s)
 	}
 	if f == nil {
 		f = e.flows.Put(s.Handle, &flow{Flow: e.parts.Scheduler.NewFlow(s.Path().Destination(), o), stream: s})
 	} else {
 		f.Set(now, o)
+	}
+	if f.spare != nil {
+		f.spare.Set(now, e.spareOptions(s))
 	}
 	f.version, f.free = s.Version(), free
 	return f
@@ -167,14 +173,17 @@ func (e *Egress) Schedule(now time.Duration, s *roster.Stream) {
 // spareFlow returns the flow by which a stream uses the room that all others leave.
 func (e *Egress) spareFlow(now time.Duration, s *roster.Stream) *flow {
 	f := e.flows.Find(s.Handle)
-	if f == nil {
-		f = e.flow(now, s, false)
+	if f == nil || f.version != s.Version() {
+		f = e.flow(now, s, f != nil && f.free)
 	}
 	if f.spare == nil {
-		o := shaper.FlowOptions{Priority: math.MinInt32, Tag: 2*s.Index() + 1}
-		f.spare = &flow{Flow: e.parts.Scheduler.NewFlow(s.Path().Destination(), o), stream: s, isSpare: true}
+		f.spare = &flow{Flow: e.parts.Scheduler.NewFlow(s.Path().Destination(), e.spareOptions(s)), stream: s, isSpare: true}
 	}
 	return f.spare
+}
+
+func (e *Egress) spareOptions(s *roster.Stream) shaper.FlowOptions {
+	return shaper.FlowOptions{Controller: e.limit(s), Priority: math.MinInt32, Tag: 2*s.Index() + 1}
 }
 
 // flowOf returns the flow that the scheduler has picked.

@@ -110,6 +110,7 @@ func (p *Pipeline) Configure(s Settings) error {
 	if err := p.egress.SetControllers(now, s.Config.Controllers); err != nil {
 		return err
 	}
+	p.egress.SetLimits(now, s.Config.Topics)
 	if s.Memory != memory {
 		p.store.Resize(s.Memory - p.intake.Resize(s.Memory))
 		p.backlog.Fit(now)

@@ -234,7 +234,7 @@ func (r *Roster) count(s *Stream) {
 func (r *Roster) configure(s *Stream) {
 	w := s.writer
 	s.limit, s.controller = min(s.path.MTU()-s.envelope.Route.Overhead(), MaxMessage), ""
-	if !s.Urgent() && w.promise.Topic != policy.Discovery {
+	if !s.Urgent() && w.promise.Topic != policy.Discovery && w.rule.Rate == 0 {
 		s.controller = cmp.Or(w.rule.Controller, r.rules.Controller, s.path.Controller())
 	}
 	params, ok := r.rules.Config.Controllers[s.controller]
