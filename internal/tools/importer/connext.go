@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/shaperd/shaperd/internal/control/config"
+	"github.com/shaperd/shaperd/rtps"
 	"github.com/shaperd/shaperd/shaper"
 )
 
@@ -37,8 +38,16 @@ func readConnext(d *draft, root *element, profile string) error {
 		l.apply(participant, e, participantTags, "*")
 		sources[i] = source{e, l.buckets(participant)}
 	}
+	for _, s := range sources {
+		if topic := namedTopic(s.element); topic != "" { // it outranks every filter
+			l.addRule(s.element, l.rule(s, topic))
+		}
+	}
 	var general []source // with a controller for any topic
 	for _, s := range sources {
+		if namedTopic(s.element) != "" && !s.flag("is_default_qos") {
+			continue
+		}
 		l.topicRules(s)
 		if s.topic() == "" && l.rule(s, "*").Controller != "" {
 			general = append(general, s)
@@ -79,11 +88,21 @@ func (l *library) sources(root *element, profile string) (main *element, all []*
 			isBase[base] = isBase[base] || e.tag == "qos_profile"
 		}
 	}
-	all = slices.DeleteFunc(all, func(e *element) bool { return isBase[e] || e == main })
+	all = slices.DeleteFunc(all, func(e *element) bool { return isBase[e] && namedTopic(e) == "" || e == main })
 	if main != nil {
 		all = slices.Insert(all, 0, main)
 	}
 	return main, all, nil
+}
+
+// namedTopic returns the DDS name of the ROS topic or service that a profile is
+// named after, if any. ROS 2 gives such a profile to that topic alone.
+func namedTopic(profile *element) string {
+	name := profile.attr("name")
+	if _, ros := rtps.ROSName(name); profile.tag == "qos_profile" && (ros || config.IsService(name)) {
+		return name
+	}
+	return ""
 }
 
 // topic is the name of the topic whose writer's definition holds s, if any.

@@ -51,7 +51,7 @@ func TestConnextSample(t *testing.T) {
 		{Match: "Carte_détaillée", Controller: "on_demand", KeepLatest: 1},
 		{Match: "/camera/*", Controller: "video", KeepLatest: 1},
 	})
-	if w := got.Warnings(); len(w) != 1 || !strings.Contains(w[0], "no interface") {
+	if w := got.Warnings(); len(w) != 2 || !strings.Contains(w[0], "no interface") || !strings.Contains(w[1], "Carte_détaillée") {
 		t.Errorf("warnings: %q", w)
 	}
 }
@@ -138,4 +138,21 @@ func TestLargestOutputLoads(t *testing.T) {
 	if got := mustImport(t, inLibrary(body...), ""); len(got.Topics) != maxRules || len(got.Lost) != maxLost+1 {
 		t.Errorf("%d topics, %d lost", len(got.Topics), len(got.Lost))
 	}
+}
+
+func TestAProfileNamedAfterATopicIsForThatTopicAlone(t *testing.T) {
+	writer := func(filter, controller string) string {
+		return `<datawriter_qos ` + filter + `><history><depth>3</depth></history><publish_mode><flow_controller_name>` +
+			controller + `_FLOW_CONTROLLER_NAME</flow_controller_name></publish_mode></datawriter_qos></qos_profile>`
+	}
+	image := `<qos_profile name="rt/camera/image">` + writer("", "ON_DEMAND")
+	imageRule := config.Topic{Match: "/camera/image", Controller: "on_demand", KeepLatest: 3}
+	mustImport(t, image, "").want(t, []config.Topic{imageRule})
+
+	all := `<qos_library name="L"><qos_profile name="all" is_default_qos="true">` + writer(`topic_filter="rt/camera/*"`, "FIXED_RATE") +
+		image + `<qos_profile name="rr/mapReply" base_name="L::rt/camera/image"/></qos_library>`
+	mustImport(t, all, "").want(t, []config.Topic{
+		imageRule, {Match: "rr/mapReply", Controller: "on_demand", KeepLatest: 3}, {Match: "/camera/*", Controller: "fixed_rate", KeepLatest: 3},
+	})
+	mustImport(t, all, "rt/camera/image").want(t, []config.Topic{imageRule})
 }
