@@ -39,23 +39,28 @@ type share struct {
 	resent *uint64 // where they count too, if it is a retransmission
 }
 
-// endpoint returns the record of a GUID, or nil if there is no room for it.
-func (a *analysis) endpoint(guid rtps.GUID) *endpoint {
-	e := a.endpoints[guid]
+type endpointKey struct {
+	guid rtps.GUID
+	from netip.Addr // only in a Tally
+}
+
+// endpoint returns the record of a key, or nil if there is no room for it.
+func (a *analysis) endpoint(key endpointKey) *endpoint {
+	e := a.endpoints[key]
 	if e == nil {
 		if len(a.endpoints) >= maxEndpoints {
 			a.Refused++
 			return nil
 		}
-		e = &endpoint{stateful: guid.Entity.Keyed()}
-		a.endpoints[guid], a.order = e, append(a.order, e)
+		e = &endpoint{stateful: key.guid.Entity.Keyed()}
+		a.endpoints[key], a.order = e, append(a.order, e)
 	}
 	return e
 }
 
 // name takes an announcement from the table.
 func (a *analysis) name(info rtps.Endpoint, writer bool) {
-	e := a.endpoint(info.GUID)
+	e := a.endpoint(endpointKey{guid: info.GUID})
 	if e == nil || e.topic != "" {
 		return
 	}
@@ -64,6 +69,10 @@ func (a *analysis) name(info rtps.Endpoint, writer bool) {
 		return
 	}
 	a.nameBytes += len(info.Topic) + len(info.Type)
+	e.describe(info, writer)
+}
+
+func (e *endpoint) describe(info rtps.Endpoint, writer bool) {
 	e.topic, e.typeName, e.reader, e.reliable = info.Topic, info.Type, !writer, info.Reliable
 	e.stateful = e.stateful || info.Durability > 0
 }
@@ -72,17 +81,24 @@ func (a *analysis) name(info rtps.Endpoint, writer bool) {
 func (a *analysis) datagram(now time.Duration, d *fragment.Datagram, u Usage) {
 	a.RTPS.add(u)
 	a.shares = a.shares[:0]
-	total, builtin := 0, false
+	total, builtin, answers := 0, false, false
 	m, err := rtps.Parse(d.Payload)
 	for s, ok := m.Next(); ok && err == nil; s, ok = m.Next() {
 		guid, ok := s.Writer()
 		if !ok {
 			continue
 		}
+		key := endpointKey{guid: guid}
+		if a.table == nil {
+			if key.from = d.Src.Addr(); !guid.Entity.Builtin() && (s.Kind == rtps.KindAckNack || s.Kind == rtps.KindNackFrag) {
+				answers = true
+				continue
+			}
+		}
 		claim := share{usage: &a.Discovery, length: s.Length()}
 		if guid.Entity.Builtin() {
 			builtin = true
-		} else if e := a.endpoint(guid); e != nil {
+		} else if e := a.endpoint(key); e != nil {
 			claim.usage = &e.Usage
 			if a.submessage(now, e, s, d, u) {
 				claim.resent = &e.retransmittedBytes
@@ -94,9 +110,11 @@ func (a *analysis) datagram(now time.Duration, d *fragment.Datagram, u Usage) {
 	}
 	if builtin {
 		a.Discovery.add(u.counts())
+	}
+	if builtin && a.table != nil {
 		a.table.Observe(now, d.Src, d.Dst, d.Payload, true)
 	}
-	if total == 0 {
+	if total == 0 && !answers {
 		a.Opaque.add(u)
 	}
 	for _, s := range a.shares {

@@ -80,8 +80,9 @@ func openFile(r io.Reader) (*file, error) {
 // A record is one captured frame. Its data is valid until the next is read.
 type record struct {
 	gopacket.CaptureInfo
-	link layers.LinkType
-	data []byte
+	link    layers.LinkType
+	data    []byte
+	inbound bool // the file says so, outside the frame
 }
 
 // next returns io.EOF at the end, and io.ErrUnexpectedEOF inside a record.
@@ -95,10 +96,15 @@ func (f *file) next() (r record, err error) {
 		}
 		return r, err
 	}
-	if r.data, r.CaptureInfo, err = f.pcapng.ZeroCopyReadPacketData(); err == nil {
-		r.link, _ = r.AncillaryData[0].(layers.LinkType)
+	var options pcapgo.NgPacketOptions
+	if r.data, r.CaptureInfo, options, err = f.pcapng.ZeroCopyReadPacketDataWithOptions(); err != nil {
+		return r, err
 	}
-	return r, err
+	r.link, _ = r.AncillaryData[0].(layers.LinkType)
+	if options.Flags != nil && options.Flags.Direction == pcapgo.NgEpbFlagDirectionInbound {
+		r.inbound = true
+	}
+	return r, nil
 }
 
 // device returns the name of the interface, if the file names just one.

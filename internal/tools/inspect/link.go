@@ -11,17 +11,25 @@ import (
 // Older files mark raw IP with their system's own number for it.
 const linkRawLinux, linkRawOpenBSD = 12, 14
 
+const (
+	ethernetHeader   = 14
+	hardwareLoopback = 772 // ARPHRD_LOOPBACK, in a cooked header
+)
+
 // A capturePoint is the place where a frame was recorded.
 type capturePoint struct {
-	device   int    // of the file
-	index    uint32 // of the kernel, in a capture of "any"
-	outgoing bool
+	device      int     // of the file
+	index       uint32  // of the kernel, in a capture of "any"
+	transmitter [6]byte // of a Wi-Fi frame
+	// These are set only where the capture tells.
+	inbound, loopback bool
+	anyDevice         bool // the capture mixes interfaces, and does not name them
 }
 
 // unwrap returns the IP packet in a frame, which is nil if it holds none, and
 // whether the link type is known.
 func unwrap(r *record) (ip []byte, at capturePoint, known bool) {
-	at.device = r.InterfaceIndex
+	at.device, at.inbound = r.InterfaceIndex, r.inbound
 	switch r.link {
 	case layers.LinkTypeRaw, layers.LinkTypeIPv4, layers.LinkTypeIPv6, linkRawLinux, linkRawOpenBSD:
 		ip = r.data
@@ -34,18 +42,20 @@ func unwrap(r *record) (ip []byte, at capturePoint, known bool) {
 	case layers.LinkTypeEthernet:
 		var h layers.Ethernet
 		if h.DecodeFromBytes(r.data, gopacket.NilDecodeFeedback) == nil {
-			ip = etherPayload(h.EthernetType, h.Payload)
+			// Linux's loopback interface has Ethernet headers with no addresses.
+			ip, at.loopback = etherPayload(h.EthernetType, h.Payload), [12]byte(r.data) == [12]byte{}
 		}
 	case layers.LinkTypeLinuxSLL:
 		var h layers.LinuxSLL
 		if h.DecodeFromBytes(withoutAddress(r.data, sllAddressLength), gopacket.NilDecodeFeedback) == nil {
-			ip, at.outgoing = etherPayload(h.EthernetType, h.Payload), h.PacketType == layers.LinuxSLLPacketTypeOutgoing
+			ip, at.inbound = etherPayload(h.EthernetType, h.Payload), h.PacketType != layers.LinuxSLLPacketTypeOutgoing
+			at.loopback, at.anyDevice = h.AddrType == hardwareLoopback, true
 		}
 	case layers.LinkTypeLinuxSLL2:
 		var h layers.LinuxSLL2
 		if h.DecodeFromBytes(withoutAddress(r.data, sll2AddressLength), gopacket.NilDecodeFeedback) == nil {
-			ip, at.outgoing = etherPayload(h.ProtocolType, h.Payload), h.PacketType == layers.LinuxSLL2PacketTypeOutgoing
-			at.index = h.InterfaceIndex
+			ip, at.inbound = etherPayload(h.ProtocolType, h.Payload), h.PacketType != layers.LinuxSLL2PacketTypeOutgoing
+			at.index, at.loopback = h.InterfaceIndex, h.ARPHardwareType == hardwareLoopback
 		}
 	default:
 		return nil, at, false
@@ -96,15 +106,21 @@ type pathSeen struct {
 	seen time.Duration
 }
 
-// repeats reports whether packets like this one are being counted elsewhere.
-func (p paths) repeats(now time.Duration, ip []byte, at capturePoint) bool {
-	var ends [2]netip.Addr
+// addresses returns a packet's source and destination.
+func addresses(ip []byte) (ends [2]netip.Addr, ok bool) {
 	switch {
 	case len(ip) >= 20 && ip[0]>>4 == 4:
 		ends = [2]netip.Addr{netip.AddrFrom4([4]byte(ip[12:])), netip.AddrFrom4([4]byte(ip[16:]))}
 	case len(ip) >= 40 && ip[0]>>4 == 6:
 		ends = [2]netip.Addr{netip.AddrFrom16([16]byte(ip[8:])), netip.AddrFrom16([16]byte(ip[24:]))}
-	default:
+	}
+	return ends, ends[0].IsValid()
+}
+
+// repeats reports whether packets like this one are being counted elsewhere.
+func (p paths) repeats(now time.Duration, ip []byte, at capturePoint) bool {
+	ends, ok := addresses(ip)
+	if !ok {
 		return false
 	}
 	if w, ok := p[ends]; ok && w.capturePoint != at && now-w.seen < pathLife {

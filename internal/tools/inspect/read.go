@@ -8,9 +8,10 @@ import (
 	"io"
 	"time"
 
+	"github.com/gopacket/gopacket/layers"
+
 	"github.com/shaperd/shaperd/fragment"
 	"github.com/shaperd/shaperd/internal/core/discovery"
-	"github.com/shaperd/shaperd/rtps"
 )
 
 const (
@@ -22,26 +23,34 @@ const (
 	maxSpan = 10 * 365 * 24 * time.Hour
 )
 
-// An analysis is a report in the making.
+// An analysis counts IP packets by endpoint.
 type analysis struct {
 	Report
-	start           time.Time
-	latest, expired time.Duration // from start
-
-	paths     paths
 	assembler *fragment.Reassembler
-	table     *discovery.Table
-	endpoints map[rtps.GUID]*endpoint
+	table     *discovery.Table // nil in a Tally
+	endpoints map[endpointKey]*endpoint
 	order     []*endpoint // by first appearance
 	nameBytes int
 	copies    copies
-	shares    []share // of the datagram in hand
+	datagrams []fragment.Datagram // of the packet in hand
+	shares    []share             // of the datagram in hand
 }
 
-func newAnalysis() *analysis {
-	a := &analysis{paths: paths{}, assembler: fragment.NewReassembler(maxIPReassemblies), endpoints: map[rtps.GUID]*endpoint{}}
-	a.table = discovery.NewWatchedTable(a.name)
-	return a
+// A capture is the report on a file, in the making.
+type capture struct {
+	analysis
+	start           time.Time
+	latest, expired time.Duration // from start
+
+	paths    paths
+	retries  retries
+	crossing *crossing
+}
+
+func newCapture() *capture {
+	c := &capture{analysis: NewTally().analysis, paths: paths{}, retries: retries{}, crossing: newCrossing()}
+	c.table = discovery.NewWatchedTable(c.name)
+	return c
 }
 
 // Read reports on a pcap or pcapng file, which may be gzipped. If the file is
@@ -51,72 +60,87 @@ func Read(ctx context.Context, r io.Reader) (*Report, error) {
 	if err != nil {
 		return nil, err
 	}
-	a := newAnalysis()
+	c := newCapture()
 	var last record
 	for ctx.Err() == nil {
 		r, err := f.next()
 		switch {
 		case err == nil:
-			a.frame(&r)
+			c.frame(&r)
 			last = r
 			continue
 		case errors.Is(err, io.EOF):
 		case errors.Is(err, io.ErrUnexpectedEOF):
-			a.Damage = "the last packet is cut off"
-		case a.Packets == 0:
+			c.Damage = "the last packet is cut off"
+		case c.Packets == 0:
 			return nil, fmt.Errorf("damaged capture: %w", err)
 		default:
-			a.Damage = fmt.Sprintf("unreadable after packet %d: %v", a.Packets, err)
+			c.Damage = fmt.Sprintf("unreadable after packet %d: %v", c.Packets, err)
 		}
-		if a.Packets > 0 && a.UnreadablePackets == a.Packets {
-			return nil, fmt.Errorf("link type %d is not supported; record Ethernet, Linux cooked, NULL or raw IP", last.link)
+		if c.Packets > 0 && c.UnreadablePackets == c.Packets {
+			return nil, fmt.Errorf("link type %d is not supported; record Ethernet, Linux cooked, radiotap, NULL or raw IP", last.link)
 		}
-		a.device = f.device()
-		return a.finish(), nil
+		c.device = f.device()
+		return c.finish(), nil
 	}
 	return nil, ctx.Err()
 }
 
-// clock returns the time since the first packet. It never runs backwards.
-func (a *analysis) clock(stamp time.Time) time.Duration {
-	if a.start.IsZero() {
-		a.start = stamp
+// advance sets the time since the first packet. It never runs backwards.
+func (c *capture) advance(stamp time.Time) {
+	if c.start.IsZero() {
+		c.start = stamp
 	}
-	a.latest = max(a.latest, min(stamp.Sub(a.start), maxSpan))
-	if a.latest-a.expired >= 10*time.Second {
-		a.expired = a.latest
-		a.table.Expire(a.latest)
+	c.latest = max(c.latest, min(stamp.Sub(c.start), maxSpan))
+	if c.latest-c.expired >= 10*time.Second {
+		c.expired = c.latest
+		c.table.Expire(c.latest)
 	}
-	return a.latest
 }
 
-func (a *analysis) frame(r *record) {
-	now := a.clock(r.Timestamp)
-	a.Packets++
-	a.Bytes += uint64(max(r.Length, 0))
+func (c *capture) frame(r *record) {
+	c.advance(r.Timestamp)
+	c.Packets++
+	c.Bytes += uint64(max(r.Length, 0))
 	if len(r.data) < r.Length {
-		a.TruncatedPackets++
+		c.TruncatedPackets++
 	}
-	ip, at, known := unwrap(r)
-	switch {
-	case !known:
-		a.UnreadablePackets++
-		return
-	case a.paths.repeats(now, ip, at):
-		a.RepeatedPackets++
-		return
+	if r.link == layers.LinkTypeIEEE80211Radio {
+		c.wifi(r)
+	} else if ip, at, known := unwrap(r); known {
+		c.captured(ip, at, len(r.data)-len(ip))
+	} else {
+		c.UnreadablePackets++
 	}
+}
+
+func (c *capture) captured(ip []byte, at capturePoint, linkHeader int) {
+	c.crossing.frame(c.latest, ip, at, linkHeader)
+	if c.paths.repeats(c.latest, ip, at) {
+		c.RepeatedPackets++
+	} else {
+		c.packet(c.latest, ip, linkHeader)
+	}
+}
+
+// packet counts one, and returns the RTPS datagrams that it completes.
+func (a *analysis) packet(now time.Duration, ip []byte, linkHeader int) []fragment.Datagram {
 	d, complete, err := a.assembler.Add(now/reassemblySlowdown, ip)
 	if err == nil || errors.Is(err, fragment.ErrOverlap) {
 		a.UnassembledPackets++
 	}
 	if !complete {
-		return
+		return nil
 	}
 	a.UnassembledPackets -= uint64(d.Packets)
-	if bytes.HasPrefix(d.Payload, []byte("RTPS")) || bytes.HasPrefix(d.Payload, []byte("RTPX")) {
-		a.datagram(now, &d, usageOf(&d, len(r.data)-len(ip)))
+	if !bytes.HasPrefix(d.Payload, []byte("RTPS")) && !bytes.HasPrefix(d.Payload, []byte("RTPX")) {
+		return nil
 	}
+	a.datagrams = segments(a.datagrams[:0], d)
+	for i := range a.datagrams {
+		a.datagram(now, &a.datagrams[i], usageOf(&a.datagrams[i], linkHeader))
+	}
+	return a.datagrams
 }
 
 // usageOf returns what a datagram took on a link with headers of this size.

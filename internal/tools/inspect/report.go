@@ -27,8 +27,9 @@ type Report struct {
 	// Packets that are not, or only in part, in the figures above.
 	UnassembledPackets uint64 `json:"unassembled_packets"` // IP fragments of datagrams that never became whole
 	TruncatedPackets   uint64 `json:"truncated_packets"`   // cut by the snapshot length
-	RepeatedPackets    uint64 `json:"repeated_packets"`    // seen again on another interface
+	RepeatedPackets    uint64 `json:"repeated_packets"`    // seen again on another interface, or retried by a radio
 	UnreadablePackets  uint64 `json:"unreadable_packets"`  // of an unknown link type
+	EncryptedPackets   uint64 `json:"encrypted_packets"`   // Wi-Fi frames under WPA
 	// Refused counts what was past the limits on writers and destinations.
 	Refused uint64 `json:"refused"`
 	// Damage says why reading stopped before the end, if it did.
@@ -39,8 +40,8 @@ type Report struct {
 	SuggestedConfig string `json:"suggested_config,omitempty"`
 
 	device string     // the interface that the capture names
-	uplink netip.Addr // the address that sent the most
-	sent   []Topic    // what it sent
+	uplink netip.Addr // the address that sent the most to other hosts
+	sent   []Topic    // what it sent them
 }
 
 // Usage is a share of the link.
@@ -93,20 +94,25 @@ func (u *Usage) over(seconds float64) {
 }
 
 // finish completes the report.
-func (a *analysis) finish() *Report {
-	r := &a.Report
-	r.Seconds = a.latest.Seconds()
-	r.Refused += a.table.Refused()
+func (c *capture) finish() *Report {
+	r := &c.Report
+	r.Seconds = c.latest.Seconds()
+	r.Refused += c.table.Refused()
 	for _, u := range []*Usage{&r.RTPS, &r.Discovery, &r.Opaque} {
 		u.over(r.Seconds)
 	}
-	r.uplink = a.busiest()
-	r.Topics = a.topics(func(*endpoint) bool { return true })
-	r.sent = a.topics(func(e *endpoint) bool { return e.sender == r.uplink })
+	r.Topics = c.topics(func(*endpoint) bool { return true })
+	for key, e := range c.crossing.endpoints {
+		if named := c.endpoints[endpointKey{guid: key.guid}]; named != nil {
+			e.topic, e.stateful = named.topic, named.stateful
+		}
+	}
+	r.uplink = c.crossing.busiest()
+	r.sent = c.crossing.sentBy(r.Seconds, func(from netip.Addr) bool { return from == r.uplink })
 	return r
 }
 
-// busiest returns the address that sent the most, other than by loopback if any did.
+// busiest returns the address that sent the most.
 func (a *analysis) busiest() (top netip.Addr) {
 	sent := map[netip.Addr]uint64{}
 	for _, e := range a.endpoints {
@@ -115,7 +121,7 @@ func (a *analysis) busiest() (top netip.Addr) {
 		}
 	}
 	for _, addr := range slices.SortedFunc(maps.Keys(sent), netip.Addr.Compare) {
-		if !top.IsValid() || top.IsLoopback() && !addr.IsLoopback() || top.IsLoopback() == addr.IsLoopback() && sent[addr] > sent[top] {
+		if !top.IsValid() || sent[addr] > sent[top] {
 			top = addr
 		}
 	}

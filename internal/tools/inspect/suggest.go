@@ -37,7 +37,7 @@ func (r *Report) Suggest(device string, bitsPerSecond int64) (string, error) {
 			device = defaultDevice
 		}
 	}
-	text := r.heading(bitsPerSecond) + link(device) + r.rules(usable*float64(bitsPerSecond))
+	text := r.heading(bitsPerSecond) + link(device) + Rules(r.sent, float64(bitsPerSecond))
 	if _, err := config.Parse("suggested config", []byte(text)); err != nil {
 		return "", err
 	}
@@ -46,6 +46,10 @@ func (r *Report) Suggest(device string, bitsPerSecond int64) (string, error) {
 
 func (r *Report) heading(bitsPerSecond int64) string {
 	if len(r.sent) == 0 || !r.uplink.IsValid() {
+		if slices.ContainsFunc(r.Topics, func(t Topic) bool { return t.Samples > 0 }) {
+			return "# No sample left the host that was recorded, so there are no rules to suggest.\n" +
+				"# Record on the publisher's host, while another host subscribes.\n"
+		}
 		return "# The capture holds no samples, so there are no rules to suggest.\n"
 	}
 	var offered float64
@@ -67,9 +71,10 @@ func (t *Topic) demand() float64 {
 	return t.BitRate * float64(t.Bytes-t.RetransmittedBytes) / float64(t.Bytes)
 }
 
-// rules shares out a budget, from the lightest topic up.
-func (r *Report) rules(budget float64) string {
-	topics := slices.Clone(r.sent)
+// Rules returns the lines of a config that fit the topics into a link of this
+// rate. It shares the link out from the lightest topic up.
+func Rules(sent []Topic, bitsPerSecond float64) string {
+	topics, budget := slices.Clone(sent), usable*bitsPerSecond
 	slices.SortStableFunc(topics, func(a, b Topic) int { return cmp.Compare(a.demand(), b.demand()) })
 	var rules, notes []string
 	for i, t := range topics {

@@ -78,8 +78,9 @@ func (r *Report) notes() string {
 	note(r.UnassembledPackets, "IP fragments that made no whole datagram, and are in no topic: %d.")
 	note(r.Opaque.Datagrams, "Datagrams that show no writer (encrypted, pings or malformed): %d.")
 	note(r.TruncatedPackets, "Packets recorded only in part: %d. Record with tcpdump -s 0.")
-	note(r.RepeatedPackets, "Packets seen again on another interface, and counted once: %d.")
+	note(r.RepeatedPackets, "Packets seen again, on another interface or in the air, and counted once: %d.")
 	note(r.UnreadablePackets, "Packets of an unsupported link type: %d.")
+	note(r.EncryptedPackets, "Encrypted Wi-Fi frames: %d. Decrypt the file with airdecap-ng, or record on the robot's own interface.")
 	note(r.Refused, "Submessages past the limits on endpoints and names: %d.")
 	return b.String()
 }
