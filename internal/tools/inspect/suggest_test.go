@@ -2,6 +2,7 @@ package inspect
 
 import (
 	"encoding/json"
+	"slices"
 	"strings"
 	"testing"
 	"unicode"
@@ -18,8 +19,14 @@ func suggestion(t *testing.T, r *Report, rate int64) *config.Config {
 		t.Fatal(err)
 	}
 	c, err := config.Parse("suggested", []byte(r.SuggestedConfig))
-	if err != nil || len(c.Warnings()) > 0 || c.Interfaces[0].Rate != rate {
+	if err != nil || c.Interfaces[0].Rate != rate {
 		t.Fatalf("%v, %+v\n%s", err, c, r.SuggestedConfig)
+	}
+	// A plain DDS name draws the warning that it is no ROS name, and nothing else may.
+	ros := *c
+	ros.Topics = slices.DeleteFunc(slices.Clone(c.Topics), func(rule config.Topic) bool { return !strings.HasPrefix(rule.Match, "/") })
+	if len(ros.Warnings()) > 0 || len(c.Warnings()) != len(c.Topics)-len(ros.Topics) {
+		t.Fatalf("%q\n%s", c.Warnings(), r.SuggestedConfig)
 	}
 	return c
 }
