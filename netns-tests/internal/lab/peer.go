@@ -3,8 +3,11 @@ package lab
 import (
 	"bytes"
 	"encoding/json"
+	"fmt"
 	"io"
+	"os"
 	"os/exec"
+	"path/filepath"
 	"slices"
 	"sync"
 	"time"
@@ -58,7 +61,12 @@ func (h *Host) Peer(node Node) *Peer {
 	n.check(err, "build a peer")
 	p := &Peer{ID: int(n.ids.Add(1)), node: node, endpoints: make([]endpoint, len(node.Pub)+len(node.Sub))}
 	cmd := exec.Command(path, node.arguments(p.ID)...)
-	cmd.Env = []string{} // the user's DDS settings stay out
+	cmd.Env = append([]string{}, node.Env...) // the user's DDS settings stay out
+	if node.Stack == FastDDS && node.FastDDSXML != "" {
+		file := filepath.Join(n.Dir, fmt.Sprintf("profiles-%d.xml", p.ID))
+		n.check(os.WriteFile(file, []byte("<profiles>"+node.FastDDSXML+"</profiles>"), 0o644), "write the profiles")
+		cmd.Env = append(cmd.Env, "FASTRTPS_DEFAULT_PROFILES_FILE="+file, "FASTDDS_DEFAULT_PROFILES_FILE="+file)
+	}
 	cmd.Dir = n.Dir
 	cmd.Stdout = (*eventStream)(p)
 	p.stdin, err = cmd.StdinPipe()

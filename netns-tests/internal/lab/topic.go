@@ -105,6 +105,11 @@ type Node struct {
 	FlowLimit int64
 	// CycloneXML is more configuration: "<Internal>...</Internal>".
 	CycloneXML string
+	// FastDDSXML is the content of a <profiles> element. The node starts from
+	// the participant that has is_default_profile="true".
+	FastDDSXML string
+	// Env is the node's environment, as "NAME=value". It inherits none.
+	Env []string
 }
 
 // Tuned returns the node with its vendor's best settings for a link.

@@ -120,7 +120,9 @@ void stack_open(const options *o) {
   if (o->address)
     udp->interfaceWhiteList.push_back(o->address);
 
-  DomainParticipantQos qos;
+  auto *factory = DomainParticipantFactory::get_instance();
+  factory->load_profiles();
+  DomainParticipantQos qos = factory->get_default_participant_qos();
   qos.transport().use_builtin_transports = false; // no shared memory
   qos.transport().user_transports.push_back(udp);
   const std::string enclave = "enclave=/;";
@@ -144,7 +146,7 @@ void stack_open(const options *o) {
     qos.flow_controllers().push_back(controller);
   }
 
-  participant = DomainParticipantFactory::get_instance()->create_participant(o->domain, qos);
+  participant = factory->create_participant(o->domain, qos);
   if (!participant)
     die("cannot create a participant");
   reply_reader = {participant->guid().guidPrefix, 0x104}; // until there is one
