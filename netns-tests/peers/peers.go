@@ -20,7 +20,7 @@ const common = "cc -O2 -Wall -c main.c options.c payload.c && "
 var recipes = map[string]struct{ script, packages string }{
 	"cyclone": {
 		// ROS 2 sends no XTypes information either, hence -t.
-		common + "idlc -t sample.idl && cc -O2 -Wall -o peer cyclone.c sample.c *.o -lddsc -pthread",
+		common + "idlc -t sample.idl && cc -O2 -Wall -o peer cyclone.c sample.c *.o -lddsc -ldl -pthread",
 		"gcc cyclonedds-dev cyclonedds-tools",
 	},
 	"fastdds": {

@@ -60,7 +60,7 @@ func (h *Host) Peer(node Node) *Peer {
 	path, err := buildPeer(node.Stack)
 	n.check(err, "build a peer")
 	p := &Peer{ID: int(n.ids.Add(1)), node: node, endpoints: make([]endpoint, len(node.Pub)+len(node.Sub))}
-	cmd := exec.Command(path, node.arguments(p.ID)...)
+	cmd := exec.Command(path, append(n.securityArguments(), node.arguments(p.ID)...)...)
 	cmd.Env = append([]string{}, node.Env...) // the user's DDS settings stay out
 	if node.Stack == FastDDS && node.FastDDSXML != "" {
 		file := filepath.Join(n.Dir, fmt.Sprintf("profiles-%d.xml", p.ID))

@@ -1,9 +1,13 @@
 // The Cyclone DDS side of a peer. Entities have the QoS that rmw_cyclonedds
 // gives them on ROS 2 Humble.
+#define _GNU_SOURCE
 #include <dds/dds.h>
+#include <dlfcn.h>
+#include <libgen.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <unistd.h>
 
 #include "peer.h"
 #include "sample.h"
@@ -22,6 +26,32 @@ static dds_entity_t must(dds_entity_t result, const char *what) {
 }
 
 static dds_entity_t entity(const struct topic *t) { return (dds_entity_t)(intptr_t)t->endpoint; }
+
+static void set_property(void *qos, const char *name, const char *value) { dds_qset_prop(qos, name, value); }
+
+static void secure(dds_qos_t *qos, const char *enclave) {
+  static const char *const plugins[][3] = {{"auth", "auth", "authentication"}, {"access", "ac", "access_control"}, {"crypto", "crypto", "crypto"}};
+  // Debian keeps the plugins in a folder of their own, beside the library.
+  Dl_info library;
+  char debian[4096] = "";
+  if (dladdr(dds_create_domain, &library)) {
+    snprintf(debian, sizeof debian, "%s/libddsc0debian/lib", dirname(strdupa(library.dli_fname)));
+    if (access(dirname(strdupa(debian)), F_OK))
+      *debian = 0;
+  }
+  for (int i = 0; i < 3; i++) {
+    char name[64], value[sizeof debian + 64];
+    snprintf(name, sizeof name, "dds.sec.%s.library.path", plugins[i][0]);
+    snprintf(value, sizeof value, "%sdds_security_%s%s", debian, plugins[i][1], *debian ? ".so" : "");
+    dds_qset_prop(qos, name, value);
+    for (const char *const *step = (const char *const[]){"init", "finalize", NULL}; *step; step++) {
+      snprintf(name, sizeof name, "dds.sec.%s.library.%s", plugins[i][0], *step);
+      snprintf(value, sizeof value, "%s_%s", *step, plugins[i][2]);
+      dds_qset_prop(qos, name, value);
+    }
+  }
+  enclave_properties(enclave, set_property, qos);
+}
 
 void stack_open(const struct options *o) {
   char *xml;
@@ -46,6 +76,8 @@ void stack_open(const struct options *o) {
   domain = must(dds_create_domain(o->domain, xml), "create domain");
   dds_qos_t *qos = dds_create_qos();
   dds_qset_userdata(qos, "enclave=/;", strlen("enclave=/;"));
+  if (o->enclave)
+    secure(qos, o->enclave);
   participant = must(dds_create_participant(o->domain, qos, NULL), "create participant");
   publisher = must(dds_create_publisher(participant, NULL, NULL), "create publisher");
   subscriber = must(dds_create_subscriber(participant, NULL, NULL), "create subscriber");

@@ -127,6 +127,13 @@ void stack_open(const options *o) {
   qos.transport().user_transports.push_back(udp);
   const std::string enclave = "enclave=/;";
   qos.user_data().data_vec({enclave.begin(), enclave.end()});
+  if (o->enclave) {
+    auto set = [](void *q, const char *name, const char *value) { static_cast<DomainParticipantQos *>(q)->properties().properties().emplace_back(name, value); };
+    set(&qos, "dds.sec.auth.plugin", "builtin.PKI-DH");
+    set(&qos, "dds.sec.access.plugin", "builtin.Access-Permissions");
+    set(&qos, "dds.sec.crypto.plugin", "builtin.AES-GCM-GMAC");
+    enclave_properties(o->enclave, set, &qos);
+  }
   auto &wire = qos.wire_protocol();
   wire.builtin.readerHistoryMemoryPolicy = wire.builtin.writerHistoryMemoryPolicy = rtps::PREALLOCATED_WITH_REALLOC_MEMORY_MODE;
   for (int i = 0; i < o->peer_count; i++)

@@ -9,7 +9,7 @@
 static const char usage[] =
     "usage: peer [NODE OPTION]... {--pub|--sub NAME [TOPIC OPTION]...}...\n"
     "node:  --id N --domain N --ipv6 --address IP --peer IP --multicast\n"
-    "       --max-message BYTES --flow-limit BITS_PER_SECOND --xml CYCLONE_CONFIG\n"
+    "       --max-message BYTES --flow-limit BITS_PER_SECOND --xml CYCLONE_CONFIG --enclave DIR\n"
     "topic: --size BYTES --hz N --reliable --depth N --keep-all --transient-local\n"
     "       --keys N --idle-keys N --related --reply TOPIC --burst N --with TOPIC --take-hz N\n"
     "       --lifespan NS --lease NS --manual-liveliness --assert-hz N\n"
@@ -52,6 +52,7 @@ static bool node_option(char ***arg, struct options *o) {
   else if IS("--max-message") o->max_message = number(arg);
   else if IS("--flow-limit") o->flow_limit = number(arg);
   else if IS("--xml") o->xml = text(arg);
+  else if IS("--enclave") o->enclave = text(arg);
   else if IS("--peer") {
     if (o->peer_count == MAX_UNICAST_PEERS)
       die("--peer: at most %d", MAX_UNICAST_PEERS);
@@ -84,6 +85,26 @@ static bool topic_option(char ***arg, struct topic *t) {
   else if IS("--assert-hz") t->assert_hz = number(arg);
   else return false;
   return true;
+}
+
+void enclave_properties(const char *enclave, void (*set)(void *qos, const char *name, const char *value), void *qos) {
+  // Fast DDS has the plugin's name in the middle of each. Both stacks ignore the other's.
+  static const struct { const char *group, *plugin, *name, *file; } files[] = {
+      {"auth", "PKI-DH", "identity_ca", "ca.pem"},
+      {"auth", "PKI-DH", "identity_certificate", "cert.pem"},
+      {"auth", "PKI-DH", "private_key", "key.pem"},
+      {"access", "Access-Permissions", "permissions_ca", "ca.pem"},
+      {"access", "Access-Permissions", "governance", "governance.p7s"},
+      {"access", "Access-Permissions", "permissions", "permissions.p7s"},
+  };
+  for (size_t i = 0; i < sizeof files / sizeof *files; i++) {
+    char name[128], uri[4096];
+    snprintf(uri, sizeof uri, "file://%s/%s", enclave, files[i].file);
+    snprintf(name, sizeof name, "dds.sec.%s.%s", files[i].group, files[i].name);
+    set(qos, name, uri);
+    snprintf(name, sizeof name, "dds.sec.%s.builtin.%s.%s", files[i].group, files[i].plugin, files[i].name);
+    set(qos, name, uri);
+  }
 }
 
 void parse_options(int argc, char **argv, struct options *o) {

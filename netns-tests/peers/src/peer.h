@@ -29,6 +29,7 @@ struct options {
   uint64_t flow_limit;
   bool ipv6, multicast;
   const char *address, *xml;
+  const char *enclave; // the folder of keys, with DDS Security
   const char *peers[MAX_UNICAST_PEERS];
   int peer_count, topic_count;
   struct topic *topics;
@@ -55,6 +56,8 @@ struct stamp {
 };
 
 void parse_options(int argc, char **argv, struct options *);
+// Calls set with each participant property that names a file of the enclave.
+void enclave_properties(const char *enclave, void (*set)(void *qos, const char *name, const char *value), void *qos);
 void die(const char *format, ...) __attribute__((noreturn, format(printf, 1, 2)));
 
 void payload_fill(uint8_t *data, const struct stamp *);
