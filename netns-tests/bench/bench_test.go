@@ -38,7 +38,7 @@ func TestTargets(t *testing.T) {
 
 func TestPartialRunsMerge(t *testing.T) {
 	dir := t.TempDir()
-	for m, delivered := range map[mode]float64{stock: 81, fixed: 74} {
+	for m, delivered := range map[mode]float64{stock: 81, auto: 74} {
 		all, err := loadResults(dir)
 		if err != nil {
 			t.Fatal(err)
@@ -49,7 +49,7 @@ func TestPartialRunsMerge(t *testing.T) {
 		}
 	}
 	text, err := os.ReadFile(filepath.Join(dir, pageFile))
-	if err != nil || !strings.Contains(string(text), "| images of 300 | 81 | 74 |") {
+	if err != nil || !strings.Contains(string(text), "| 81 (-, -) |  |  |  | 74 (-, -) |") {
 		t.Errorf("the page lacks a run (%v):\n%s", err, text)
 	}
 	if err := xml.Unmarshal([]byte(plot(results{})), new(struct{})); err != nil {
@@ -65,10 +65,10 @@ func TestStacksShareTheTCPBridge(t *testing.T) {
 	}
 	all := results{}
 	for i, c := range cells {
-		all[c.String()] = result{Figures: map[figure]float64{images: []float64{85, 100, 84}[i], imagesDue: 900}}
+		all[c.String()] = result{Figures: map[figure]float64{images: []float64{100, 85, 84}[i], imagesDue: 900}}
 	}
 	s := cells[0].scenario
-	if text := s.table(all).markdown(); !strings.Contains(text, "| images of 900 | 85 / 84 | 100 |") {
+	if text := s.table(all).markdown(); !strings.Contains(text, "| images of 900 | 100 | 85 / 84 |") {
 		t.Errorf("the table is wrong:\n%s", text)
 	}
 	for stack, want := range map[lab.Stack]outcome{lab.Cyclone: met, lab.FastDDS: missed} {

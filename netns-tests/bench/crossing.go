@@ -15,7 +15,7 @@ type crossing struct {
 	radio   *lab.Radio
 	start   time.Duration // of the link's trace and outages
 	write   func(topic lab.Topic, count int)
-	samples func(lab.Topic) lab.Samples
+	samples inbox
 }
 
 // cross connects the robot to a reader on the base, as the mode says.
@@ -25,9 +25,11 @@ func (t *trial) cross(link radio.Link, reader lab.Stack, topics ...lab.Topic) *c
 	t.shape(cmp.Or(t.rate, link.Up.MeanRate()) * 95 / 100)
 	t.record(t.Base, "_base")
 	if t.mode == bridge {
-		c.byTCP(topics)
+		c.write, c.samples = t.bridge(topics...)
 	} else {
-		pub, sub := t.Robot.Publisher(t.stack, topics...), t.Base.Peer(lab.Node{Stack: reader, Sub: topics, Multicast: t.multicast})
+		from, to := t.node(t.stack, link.Up.MeanRate(), openMTU), t.node(reader, link.Up.MeanRate(), openMTU)
+		from.Pub, to.Sub, to.Multicast = topics, topics, t.multicast
+		pub, sub := t.Robot.Peer(from), t.Base.Peer(to)
 		lab.Connect(pub, sub)
 		c.write, c.samples = pub.Write, sub.Samples
 	}
@@ -38,18 +40,20 @@ func (t *trial) cross(link radio.Link, reader lab.Stack, topics ...lab.Topic) *c
 	return c
 }
 
-func (c *crossing) byTCP(topics []lab.Topic) {
+// bridge connects the robot to the base by TCP, in place of DDS.
+func (t *trial) bridge(topics ...lab.Topic) (write func(lab.Topic, int), samples inbox) {
 	bridges := map[string]*lab.TCPBridge{}
 	for _, topic := range topics {
-		bridges[topic.Name] = c.t.Robot.TCPBridge(c.t.Base, topic)
+		bridges[topic.Name] = t.Robot.TCPBridge(t.Base, topic)
 	}
-	c.t.figures[withBBR] = 1
+	t.figures[withBBR] = 1
 	if used := bridges[topics[0].Name].Congestion; used != "bbr" {
-		c.t.figures[withBBR] = 0
-		c.t.Logf("This kernel has no BBR. The TCP bridge uses %s, which does far worse under loss.", used)
+		t.figures[withBBR] = 0
+		t.Logf("This kernel has no BBR. The TCP bridge uses %s, which does far worse under loss.", used)
 	}
-	c.write = func(topic lab.Topic, count int) { bridges[topic.Name].Write(count) }
-	c.samples = func(topic lab.Topic) lab.Samples { return bridges[topic.Name].Samples() }
+	write = func(topic lab.Topic, count int) { bridges[topic.Name].Write(count) }
+	samples = func(topic lab.Topic) lab.Samples { return bridges[topic.Name].Samples() }
+	return write, samples
 }
 
 // deliveries returns what has arrived, with times that count from the start.

@@ -23,7 +23,7 @@ func followScenarios() []*scenario {
 			stacks: lab.Stacks, modes: []mode{auto}, duration: 6 * time.Second, measure: steps.step,
 			targets: []target{atMost(auto, fallRecovery, 2), atMost(auto, riseRecovery, 5)},
 		}, &scenario{
-			name: "tcp" + suffix, about: "as overload, beside a TCP upload" + where + "; TCP counts as starved under a tenth of the link",
+			name: "tcp" + suffix, about: "as overload, beside a TCP upload" + where,
 			stacks: lab.Stacks, modes: []mode{stock, auto}, duration: 10 * time.Second, measure: shared.besideTCP,
 			targets: []target{atLeast(auto, tcpRate, 2), atLeast(auto, odometryShare, 100)},
 		})

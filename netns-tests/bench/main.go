@@ -50,14 +50,19 @@ func main() {
 	flag.BoolVar(&o.verbose, "v", false, "print shaperd's pid, and its status and log after each cell")
 	flag.BoolVar(&o.targets, "targets", true, "print the targets as met or missed")
 	list := flag.Bool("list", false, "list the scenarios")
+	rewrite := flag.Bool("page", false, "only write the page and the plot again, from the stored results")
 	flag.Parse()
 	o.save = o.save || flag.NFlag() == 0
 
+	do := run
+	if *rewrite {
+		do = rewritePage
+	}
 	if *list {
 		for _, s := range scenarios {
 			fmt.Printf("%-24s %s\n", s.name, s.about)
 		}
-	} else if err := run(&o); err != nil {
+	} else if err := do(&o); err != nil {
 		fmt.Fprintln(os.Stderr, "bench:", err)
 		os.Exit(1)
 	}
@@ -71,6 +76,14 @@ func (o *options) readTrace(path string) error {
 	defer file.Close()
 	o.trace, err = radio.ReadTrace(file)
 	return err
+}
+
+func rewritePage(o *options) error {
+	all, err := loadResults(o.out)
+	if err != nil {
+		return err
+	}
+	return all.save(o.out)
 }
 
 func run(o *options) error {

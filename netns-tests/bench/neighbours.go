@@ -61,7 +61,7 @@ func neighbourScenarios() []*scenario {
 		s.measure = func(t *trial) { t.surroundings = around; t.film(link, camera) }
 		list = append(list, s)
 	}
-	const onModem = "20 Mbit/s, 20 ms each way, "
+	const onModem = "20 Mbit/s, 20 ms, "
 	add("upload", onModem+"a CUBIC upload", modem, light, noHarm, surroundings{begin: upload("cubic")})
 	add("upload-bbr", onModem+"a BBR upload", modem, light, noHarm, surroundings{begin: upload("bbr")})
 	add("upload-wifi", "20 Mbit/s queued on the robot, a CUBIC upload", near(radio.Config{}), light, noHarm, surroundings{begin: wifi, rate: rate})

@@ -1,179 +1,97 @@
 package main
 
 import (
+	_ "embed"
 	"fmt"
 	"slices"
 	"strings"
-	"text/tabwriter"
-
-	"github.com/shaperd/shaperd/netns-tests/internal/lab"
+	"text/template"
 )
 
-// table is rows of text under a header row.
-type table [][]string
+// pageTemplate is the manual's page: the method, and which figures it shows.
+//
+//go:embed page.md.tmpl
+var pageTemplate string
 
-// table has a row for each figure and a column for each mode, with the stacks
-// side by side. It is nil if none of the scenario's cells has been run.
-func (s *scenario) table(r results) table {
-	var stacks []lab.Stack
-	var columns []mode
-	for _, m := range s.modes {
-		for _, stack := range s.stacks {
-			if _, ran := r[cell{s, stack, m}.String()]; ran {
-				if columns = append(columns, m); m != bridge {
-					stacks = append(stacks, stack)
-				}
-			}
-		}
-	}
-	if len(columns) == 0 {
-		return nil
-	}
-	slices.Sort(stacks)
-	stacks, columns = slices.Compact(stacks), slices.Compact(columns)
-	sideBySide := func(m mode, text func(lab.Stack) string) string {
-		if m == bridge {
-			return text(noStack)
-		}
-		var parts []string
-		for _, stack := range stacks {
-			parts = append(parts, text(stack))
-		}
-		return strings.Join(parts, " / ")
-	}
+// A selection is a row for each scenario that matches, with some of its figures in each cell.
+type selection struct {
+	scenarios string
+	figures   []figure
+	labelled  bool // the text above the table does not say what the figure is
+}
 
-	rows := table{{sideBySide(stock, func(stack lab.Stack) string { return stackTitles[stack] })}}
+func page(r results) (string, error) {
+	t, err := template.New(pageFile).Funcs(template.FuncMap{
+		"runs":  r.runs,
+		"table": r.summary,
+		"rows":  func(scenarios string, f ...figure) selection { return selection{scenarios, f, false} },
+		"row":   func(scenarios string, f figure) selection { return selection{scenarios, []figure{f}, true} },
+	}).Parse(pageTemplate)
+	if err != nil {
+		return "", err
+	}
+	var out strings.Builder
+	err = t.Execute(&out, nil)
+	return strings.TrimRight(out.String(), "\n") + "\n", err
+}
+
+// runs describes the runs that the results come from.
+func (r results) runs() (runs []string) {
+	for _, result := range r {
+		runs = append(runs, fmt.Sprintf("%s: `%s` on %s.", result.Origin.Date, result.Origin.Command, result.Origin.Machine))
+	}
+	slices.Sort(runs)
+	return slices.Compact(runs)
+}
+
+// summary is a table with a column for each of the modes, and the selected rows in the order of the scenarios.
+func (r results) summary(modeNames string, selections ...selection) (string, error) {
+	columns := slices.DeleteFunc(slices.Clone(modes), func(m mode) bool { return !matches(modeNames, m) })
+	rows := table{{"Scenario"}}
 	for _, m := range columns {
 		rows[0] = append(rows[0], modeTitles[m])
 	}
-	for _, f := range figures {
-		row, measured := []string{string(f)}, false
-		for _, m := range columns {
-			row = append(row, sideBySide(m, func(stack lab.Stack) string {
-				c := cell{s, stack, m}
-				_, ok := r.figure(c, f)
-				measured = measured || ok
-				if due, ok := r.figure(c, imagesDue); ok && f == images {
-					row[0] = "images of " + number(due)
-				}
-				return r.format(c, f)
-			}))
-		}
-		if measured {
-			rows = append(rows, row)
+	for _, sel := range selections {
+		if i := slices.IndexFunc(sel.figures, func(f figure) bool { return !slices.Contains(figures, f) }); i >= 0 {
+			return "", fmt.Errorf("no figure is called %q", sel.figures[i])
 		}
 	}
-	return rows
+	for _, s := range scenarios {
+		title := fmt.Sprintf("`%s`: %s", s.name, s.about)
+		for _, sel := range selections {
+			row := []string{title}
+			if sel.labelled {
+				row[0] = strings.TrimSpace(title + " — " + string(sel.figures[0]))
+			}
+			for _, m := range columns {
+				row = append(row, r.packed(s, m, sel.figures))
+			}
+			if matches(sel.scenarios, s.name) && strings.Join(row[1:], "") != "" {
+				rows, title = append(rows, row), ""
+			}
+		}
+	}
+	return rows.markdown(), nil
 }
 
-func (t table) text() string {
-	var out strings.Builder
-	w := tabwriter.NewWriter(&out, 0, 0, 3, ' ', 0)
-	for _, row := range t {
-		fmt.Fprintln(w, "  "+strings.Join(row, "\t"))
-	}
-	w.Flush()
-	return out.String()
-}
-
-func (t table) markdown() string {
-	var out strings.Builder
-	for i, row := range t {
-		fmt.Fprintf(&out, "| %s |\n", strings.Join(row, " | "))
-		if i == 0 {
-			fmt.Fprintf(&out, "|%s\n", strings.Repeat("---|", len(row)))
+// packed gives a mode's figures as "first (second, third)", or nothing if the first was not measured.
+func (r results) packed(s *scenario, m mode, list []figure) string {
+	var texts []string
+	for _, f := range list {
+		var byStack []string
+		for _, stack := range s.stacksOf(m) {
+			if c := (cell{s, stack, m}); r[c.String()].Figures != nil || r[c.String()].Error != "" {
+				byStack = append(byStack, r.format(c, f))
+			}
+		}
+		if text := strings.Join(byStack, "/"); strings.Trim(text, "-/") != "" || len(texts) > 0 {
+			texts = append(texts, text)
+		} else {
+			return ""
 		}
 	}
-	return out.String()
-}
-
-const introduction = `<!-- Written by scripts/bench, from benchmarks.json. -->
-# Benchmarks
-
-![Images delivered and odometry delay, by mode](benchmarks.svg)
-
-Real DDS nodes publish from one network namespace to another, across [a radio](#on-a-radio) or a bridge that limits the
-rate (tbf, 400 ms of buffer) and loses frames at random. Offloads and shared memory are off. Beside the images runs
-200-byte reliable odometry at 50 Hz. Age runs from ` + "`write()`" + ` to the reader's callback, and the images and odometry are
-checked byte for byte. Each figure is from one run; "-" means that there was nothing to measure, such as the age of no images.
-The daemon's CPU includes the bridge and the subscriber's kernel, which run in its sends. On a virtual machine, rate
-errors and the last image or two vary with how late the host wakes it, and CPU and goodput with the host's other load.
-
-| Mode | Between the publisher and the link |
-|---|---|
-| Stock | Nothing; the vendor's defaults. |
-| tc tbf | A tbf qdisc on the robot at 95% of the link, with 50 ms of buffer. |
-| Tuned | The vendor's settings: messages under the MTU, and for Fast DDS's images a round-robin flow controller at 85% of the link with a 10 ms period. In the open scenarios, the message size alone: it shows what packets under the MTU cost a subscriber. |
-| shaperd | ` + "`--interface`, and `--rate`" + ` at 95% of the link. In the open scenarios, it and tbf are set to 10 Gbit/s. |
-| shaperd, auto | ` + "`--interface`" + ` alone, measured after 3 s of traffic; on a radio, from the first sample. |
-| TCP bridge | No DDS. It stands for zenoh-bridge or foxglove_bridge at their best: a connection for each topic, BBR, at most about 16 kB unsent in the socket, and the newest sample whenever that has room. |
-
-` + "`scripts/bench`" + ` measures everything again. ` + "`scripts/bench -scenario lossy -stack cyclone -mode shaperd`" + ` runs one cell,
-` + "`-save`" + ` merges it into this page, and ` + "`-help`" + ` lists the rest. These figures come from:
-
-`
-
-const radioMethod = `
-## On a radio
-
-The scenarios below cross a link that is played in userspace, where the robot cannot feel its queue:
-
-` + "```text" + `
-robot -> 500 kB buffer -> a rate, or a trace -> loss -> delay -> base
-robot <------------------------------- delay <- loss <---------- base
-` + "```" + `
-
-Rates count Ethernet frames. Runs of loss count frames too, and their length is a mean. The nodes meet on the link's
-rate and delay; loss and the trace begin with the first sample. The camera and odometry then write for 30 s.
-
-| Figure | Is |
-|---|---|
-| Images | Those that arrive whole, up to 2 s after the last is written. |
-| Use | The share of the link's capacity in those 30 s that became whole images. |
-| Staleness | The age of the newest sample that the reader holds, taken every 10 ms. Unlike age on arrival, it counts losses and stalls. |
-| Frames that the lab delivered late | Those over 5 ms behind their time. Above about 1%, the machine was too busy: measure again. |
-
-` + "`scripts/bench -trace FILE`" + ` runs the lte scenarios on a trace in Mahimahi's format: each line is a millisecond at which
-1,500 bytes may leave, and the file repeats. ` + "`-seed`" + ` changes the losses and the generated trace.
-
-| Scenario | Set-up |
-|---|---|
-`
-
-func page(r results) string {
-	var runs []string
-	for _, result := range r {
-		runs = append(runs, fmt.Sprintf("- %s: `%s` on %s.\n", result.Origin.Date, result.Origin.Command, result.Origin.Machine))
+	if len(texts) == 1 {
+		return texts[0]
 	}
-	slices.Sort(runs)
-	var out strings.Builder
-	out.WriteString(introduction + strings.Join(slices.Compact(runs), ""))
-	writeScenarios(&out, otherScenarios, r)
-	out.WriteString(radioMethod)
-	for _, s := range onRadios {
-		fmt.Fprintf(&out, "| %s | %s |\n", s.name, s.about)
-	}
-	writeScenarios(&out, onRadios, r)
-	return out.String()
-}
-
-func writeScenarios(out *strings.Builder, list []*scenario, r results) {
-	for _, s := range list {
-		table := s.table(r)
-		if table == nil {
-			continue
-		}
-		fmt.Fprintf(out, "\n## %s\n\nSet-up: %s.\n\n%s", s.name, s.about, table.markdown())
-		verdicts := s.verdicts(r)
-		short := slices.DeleteFunc(slices.Clone(verdicts), func(v verdict) bool { return v.outcome == met })
-		if len(verdicts) > 0 {
-			fmt.Fprintf(out, "\nTargets met: %d of %d.\n", len(verdicts)-len(short), len(verdicts))
-		}
-		if len(short) > 0 {
-			out.WriteString("\n")
-		}
-		for _, v := range short {
-			fmt.Fprintf(out, "- **%s** (%s, %s) %s\n", strings.ToLower(string(v.outcome)), stackTitles[v.cell.stack], modeTitles[v.cell.mode], v.text)
-		}
-	}
+	return fmt.Sprintf("%s (%s)", texts[0], strings.Join(texts[1:], ", "))
 }

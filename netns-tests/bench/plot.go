@@ -23,13 +23,13 @@ var panels = []panel{
 }
 
 const (
-	panelWidth, panelHeight = 440, 220
-	labelWidth, barSpan     = 115, 250
+	panelWidth, panelHeight = 460, 255
+	labelWidth, barSpan     = 135, 240
 	barHeight, rowHeight    = 13, 35
 	legendHeight            = 30
 )
 
-var stackColors = map[lab.Stack]string{lab.Cyclone: "#1f6fb2", lab.FastDDS: "#e08a1e"}
+var stackColors = map[lab.Stack]string{lab.Cyclone: "#1f6fb2", lab.FastDDS: "#e08a1e", noStack: "#888888"}
 
 func plot(r results) string {
 	var svg strings.Builder
@@ -63,7 +63,7 @@ func (p panel) draw(svg *strings.Builder, r results) {
 	for row, m := range s.modes {
 		top := 36 + row*rowHeight
 		fmt.Fprintf(svg, `<text x="%d" y="%d" text-anchor="end">%s</text>`+"\n", labelWidth-8, top+barHeight+4, modeTitles[m])
-		for i, stack := range s.stacks {
+		for i, stack := range s.stacksOf(m) {
 			c, y := cell{s, stack, m}, top+i*(barHeight+1)
 			value, _ := r.figure(c, p.figure)
 			width, label := barSpan*value/longest, r.format(c, p.figure)

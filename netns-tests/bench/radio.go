@@ -10,7 +10,7 @@ import (
 	"github.com/shaperd/shaperd/netns-tests/internal/lab"
 )
 
-var radioModes = []mode{stock, fixed, auto, bridge}
+var radioModes = []mode{stock, tbf, tuned, bridge, auto}
 
 // radioScenarios run on the lab's radio, which has delay and a hidden buffer.
 func radioScenarios() []*scenario {
@@ -68,7 +68,7 @@ func onRadio(name string, link radio.Link, camera radio.Load, targets ...target)
 // onTrace is onRadio for the trace that the options give.
 func onTrace(name string, camera radio.Load, targets ...target) *scenario {
 	s := onRadio(name, radio.Link{}, camera, targets...)
-	s.about = "an LTE trace (generated, of 6 Mbit/s, unless -trace names one), 20 ms each way; " + describeCamera(camera)
+	s.about = "an LTE trace, 20 ms; " + describeCamera(camera)
 	s.measure = func(t *trial) {
 		trace := cmp.Or(t.options.trace, radio.LTE(t.options.seed, 6e6, 30*time.Second))
 		t.film(radio.Cellular(trace.From(t.options.traceFrom)), camera)
@@ -80,7 +80,7 @@ func burstScenario(link radio.Link) *scenario {
 	const count = 100
 	topic := lab.Topic{Name: "rt/burst", Size: 3000, Reliable: true, KeepAll: true}
 	return &scenario{
-		name: "lossy-burst", about: describeLink(link.Up) + "; 100 samples of 3 kB at once, KEEP_ALL, to a Cyclone DDS reader",
+		name: "lossy-burst", about: describeLink(link.Up) + "; 100 × 3 kB at once, KEEP_ALL, Fast DDS to Cyclone",
 		stacks: []lab.Stack{lab.FastDDS}, modes: radioModes, duration: 15 * time.Second,
 		targets: []target{atMost(auto, completion, 3)},
 		measure: func(t *trial) {
@@ -146,12 +146,12 @@ func asTopic(name string, load radio.Load) lab.Topic {
 func describeLink(up radio.Config) string {
 	text := fmt.Sprintf("%g Mbit/s, %g ms", float64(up.Rate)/1e6, milliseconds(up.Delay))
 	if up.Loss > 0 {
-		text += fmt.Sprintf(" and %g%% loss", 100*up.Loss)
+		text += fmt.Sprintf(", %g%% loss", 100*up.Loss)
 	}
 	if up.LossRun > 0 {
 		text += fmt.Sprintf(" in runs of %g", up.LossRun)
 	}
-	return text + " each way"
+	return text
 }
 
 func describeCamera(c radio.Load) string {
@@ -159,7 +159,7 @@ func describeCamera(c radio.Load) string {
 	case c == radio.Load{}:
 		return "odometry alone"
 	case c.Reliable:
-		return fmt.Sprintf("reliable %d kB images at %g Hz, depth %d", c.Size/1000, c.Hz, c.Depth)
+		return fmt.Sprintf("reliable %d kB at %g Hz, depth %d", c.Size/1000, c.Hz, c.Depth)
 	}
-	return fmt.Sprintf("best-effort %d kB images at %g Hz", c.Size/1000, c.Hz)
+	return fmt.Sprintf("%d kB at %g Hz", c.Size/1000, c.Hz)
 }

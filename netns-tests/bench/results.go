@@ -94,9 +94,15 @@ func (r results) save(dir string) error {
 	if err != nil {
 		return err
 	}
+	if err := writeFile(filepath.Join(dir, resultsFile), append(text, '\n')); err != nil {
+		return err
+	}
+	manual, err := page(r)
+	if err != nil {
+		return err
+	}
 	return errors.Join(
-		writeFile(filepath.Join(dir, resultsFile), append(text, '\n')),
-		writeFile(filepath.Join(dir, pageFile), []byte(page(r))),
+		writeFile(filepath.Join(dir, pageFile), []byte(manual)),
 		writeFile(filepath.Join(dir, plotFile), []byte(plot(r))))
 }
 

@@ -21,10 +21,10 @@ const (
 	bridge mode = "tcp" // in place of DDS, so the stacks share its cell
 )
 
-var modes = []mode{stock, tbf, tuned, fixed, auto, noGate, bridge}
+var modes = []mode{stock, tbf, tuned, bridge, fixed, auto, noGate}
 
 var modeTitles = map[mode]string{
-	stock: "Stock", tbf: "tc tbf", tuned: "Tuned", fixed: "shaperd", auto: "shaperd, auto", noGate: "shaperd, gate off",
+	stock: "Stock", tbf: "tc tbf", tuned: "Tuned", fixed: "shaperd, rate given", auto: "shaperd", noGate: "shaperd, gate off",
 	bridge: "TCP bridge",
 }
 
@@ -40,11 +40,16 @@ type scenario struct {
 	targets     []target
 }
 
-var (
-	onRadios       = slices.Concat(radioScenarios(), neighbourScenarios())
-	otherScenarios = slices.Concat(steadyScenarios(), followScenarios(), costScenarios(), wireScenarios(), []*scenario{scaleScenario()})
-	scenarios      = slices.Concat(otherScenarios, onRadios)
-)
+var scenarios = slices.Concat(
+	steadyScenarios(), followScenarios(), costScenarios(), wireScenarios(), []*scenario{scaleScenario()}, radioScenarios(), neighbourScenarios())
+
+// stacksOf returns the stacks on which a mode has a cell of its own.
+func (s *scenario) stacksOf(m mode) []lab.Stack {
+	if m == bridge {
+		return []lab.Stack{noStack}
+	}
+	return s.stacks
+}
 
 type cell struct {
 	scenario *scenario

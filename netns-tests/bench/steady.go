@@ -13,7 +13,7 @@ type steady struct {
 	camera lab.Topic
 }
 
-var steadyModes = []mode{stock, tbf, tuned, fixed, auto}
+var steadyModes = []mode{stock, tbf, tuned, bridge, fixed, auto}
 
 func steadyScenarios() []*scenario {
 	reliable := lab.Images
@@ -40,15 +40,15 @@ func steadyScenarios() []*scenario {
 	}
 	return []*scenario{
 		steady{slow, 1500, lab.Images}.scenario("overload",
-			"20 Mbit/s; best-effort 300 kB images at 30 Hz, depth 1", overload...),
+			"20 Mbit/s; 300 kB at 30 Hz, depth 1", overload...),
 		steady{slow, 1500, reliable}.scenario("overload-reliable",
-			"as overload, with reliable images", overload...),
+			"the same, reliable", overload...),
 		steady{modem, 1500, lab.Images}.scenario("overload-modem",
-			"20 Mbit/s behind a modem, whose queue the robot cannot feel; best-effort 300 kB images at 30 Hz", overload...),
+			"overload, with the queue in a modem", overload...),
 		steady{modem, 1500, reliable}.scenario("overload-modem-reliable",
-			"as overload-modem, with reliable images", overload...),
+			"overload-modem, reliable", overload...),
 		steady{lab.Link{Rate: 50e6, Loss: 0.05}, 1500, lab.ReliableImages}.scenario("lossy",
-			"50 Mbit/s, 5% loss each way; reliable 300 kB images at 10 Hz, depth 10", lossy...),
+			"50 Mbit/s, 5% loss; reliable 300 kB at 10 Hz, depth 10", lossy...),
 		steady{lab.Link{Rate: 50e6, Loss: 0.2}, 1500, lab.ReliableImages}.scenario("lossy-20",
 			"as lossy, at 20% loss", over(fixed, images, 1).times(images, tuned)),
 		steady{lab.Link{Rate: 50e6, DropFragments: true}, 1280, lab.ReliableImages}.scenario("no-fragments",
@@ -60,6 +60,10 @@ func steadyScenarios() []*scenario {
 func (r steady) scenario(name, about string, targets ...target) *scenario {
 	return &scenario{name: name, about: about, stacks: lab.Stacks, modes: steadyModes, duration: 10 * time.Second, targets: targets,
 		measure: func(t *trial) {
+			if t.mode == bridge {
+				r.byTCP(t)
+				return
+			}
 			pub, sub := r.setUp(t)
 			r.publish(t, pub, sub)
 		}}
@@ -84,6 +88,28 @@ func (r steady) publish(t *trial, pub, sub *lab.Peer) {
 	stopWatch()
 	pub.Stop(camera.Topic, odometry.Topic)
 
+	writes := pub.Writes(camera.Topic)
+	writes = writes[min(camera.skip, len(writes)):]
+	t.figures[cameraHz] = float64(len(writes)) / t.duration.Seconds()
+	t.figures[longestWrite] = milliseconds(writes.Longest())
+	r.count(t, sub.Samples, wire)
+}
+
+func (r steady) byTCP(t *trial) {
+	t.SetMTU(r.mtu)
+	write, samples := t.bridge(r.camera, lab.Odometry)
+	t.Base.SetLink(r.link)
+	wire := t.Robot.Wire()
+	for _, topic := range []lab.Topic{r.camera, lab.Odometry} {
+		write(topic, t.stream(topic).last)
+	}
+	time.Sleep(t.duration)
+	r.count(t, samples, wire)
+}
+
+// count takes the reader's figures, once the writing has ended.
+func (r steady) count(t *trial, sub inbox, wire lab.Wire) {
+	camera, odometry := t.stream(r.camera), t.stream(lab.Odometry)
 	// On a lossy link the last repair may wait 3 s for a Fast DDS heartbeat.
 	drain := time.Second
 	if r.link.Loss > 0 {
@@ -92,13 +118,9 @@ func (r steady) publish(t *trial, pub, sub *lab.Peer) {
 	lab.Within(drain, func() bool { return camera.complete(sub) && odometry.complete(sub) })
 
 	pictures, poses := camera.received(sub), odometry.received(sub)
-	writes := pub.Writes(camera.Topic)
-	writes = writes[min(camera.skip, len(writes)):]
 	t.figures[images] = float64(len(pictures))
 	t.figures[imagesDue] = camera.due()
 	t.figures[odometryShare] = 100 * float64(len(poses)) / odometry.due()
-	t.figures[cameraHz] = float64(len(writes)) / t.duration.Seconds()
-	t.figures[longestWrite] = milliseconds(writes.Longest())
 	t.figures[fragments] = float64(t.Robot.Fragments())
 	if len(poses) > 0 {
 		t.figures[odometryAge99] = milliseconds(poses.Age(99))
@@ -108,6 +130,9 @@ func (r steady) publish(t *trial, pub, sub *lab.Peer) {
 		t.figures[overhead] = float64(t.Robot.Wire().Since(wire).SentBytes) / float64(pictures.Bytes()+poses.Bytes())
 	}
 }
+
+// An inbox returns what has arrived of a topic.
+type inbox func(lab.Topic) lab.Samples
 
 // stream is a topic whose samples count from skip+1 to last.
 type stream struct {
@@ -121,11 +146,11 @@ func (t *trial) stream(topic lab.Topic) stream {
 
 func (s stream) due() float64 { return float64(s.last - s.skip) }
 
-func (s stream) received(sub *lab.Peer) lab.Samples {
-	return sub.Samples(s.Topic).Where(func(sample lab.Sample) bool { return sample.Seq > s.skip })
+func (s stream) received(sub inbox) lab.Samples {
+	return sub(s.Topic).Where(func(sample lab.Sample) bool { return sample.Seq > s.skip })
 }
 
-func (s stream) complete(sub *lab.Peer) bool {
+func (s stream) complete(sub inbox) bool {
 	got := s.received(sub)
 	return len(got) > 0 && got[len(got)-1].Seq == s.last
 }

@@ -143,13 +143,17 @@ func (t *trial) settling() time.Duration {
 	return 0
 }
 
-// connect starts a publisher on the robot and a subscriber on the base, tuned
-// for the link if that is the mode.
-func (t *trial) connect(linkRate int64, mtu int, topics ...lab.Topic) (pub, sub *lab.Peer) {
-	writer := lab.Node{Stack: t.stack}
+// node returns a node that is tuned for the link, if that is the mode.
+func (t *trial) node(stack lab.Stack, linkRate int64, mtu int) lab.Node {
 	if t.mode == tuned {
-		writer = writer.Tuned(linkRate, mtu)
+		return lab.Node{Stack: stack}.Tuned(linkRate, mtu)
 	}
+	return lab.Node{Stack: stack}
+}
+
+// connect starts a publisher on the robot and a subscriber on the base.
+func (t *trial) connect(linkRate int64, mtu int, topics ...lab.Topic) (pub, sub *lab.Peer) {
+	writer := t.node(t.stack, linkRate, mtu)
 	reader := writer
 	writer.Pub, reader.Sub = topics, topics
 	pub, sub = t.Robot.Peer(writer), t.Base.Peer(reader)
