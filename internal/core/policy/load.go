@@ -12,6 +12,10 @@ const (
 	// After overload a stream drops at once for this long. A link that is only
 	// just too slow would otherwise build its backlog again and again.
 	overloadMemory = 2 * time.Second
+	// Nor is a fade overload: a modem's buffer would carry plain DDS through it. So a
+	// stream that has kept up may wait for as long as it did so, within these bounds.
+	longestFade = 5 * time.Second
+	modemBuffer = 1_000_000 // bytes
 )
 
 // Load tells lasting overload from a burst, by a stream's backlog alone, so that
@@ -23,6 +27,7 @@ type Load struct {
 	overloaded bool
 	losing     bool // this overload has cost a sample
 	lastDrop   time.Duration
+	keptUp     time.Duration // since the last overload
 	// The longest recent pause between samples, when that ended, and the last arrival.
 	pause, pausedAt, arrived time.Duration
 }
@@ -32,6 +37,9 @@ type Load struct {
 func (l Load) Arrival(now time.Duration, backlog int, waited time.Duration) Load {
 	if gap := now - l.arrived; (backlog > 0 || l.overloaded) && gap <= 2*overloadMemory && (gap >= l.pause || now-l.pausedAt > 2*l.pause) {
 		l.pause, l.pausedAt = gap, now
+	}
+	if backlog == 0 && !l.overloaded {
+		l.keptUp = min(l.keptUp+min(now-l.arrived, tolerableDelay), longestFade)
 	}
 	switch l.arrived = now; {
 	case backlog == 0:
@@ -44,8 +52,8 @@ func (l Load) Arrival(now time.Duration, backlog int, waited time.Duration) Load
 		}
 		l.checked, l.backlog = now, backlog
 	}
-	if !l.overloaded && l.rises >= risesInARow && waited >= tolerableDelay {
-		l.overloaded, l.lastDrop = true, now
+	if !l.overloaded && l.rises >= risesInARow && waited >= tolerableDelay && (waited >= l.keptUp || backlog >= modemBuffer) {
+		l.overloaded, l.lastDrop, l.keptUp = true, now, 0
 	}
 	return l
 }
