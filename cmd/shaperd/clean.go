@@ -9,6 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/shaperd/shaperd/internal/ports/neighbour"
 	"github.com/shaperd/shaperd/internal/ports/uplink"
 )
 
@@ -39,6 +40,9 @@ left alone, with an error.`,
 			var failures []error
 			for _, name := range names {
 				err := uplink.Clean(name, stateDir(cmd))
+				if err == nil {
+					err = neighbour.Clean(name, stateDir(cmd))
+				}
 				if err != nil && !slices.ContainsFunc(failures, func(e error) bool { return e.Error() == err.Error() }) {
 					failures = append(failures, err)
 				}

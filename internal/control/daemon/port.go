@@ -9,6 +9,7 @@ import (
 
 	"github.com/shaperd/shaperd/internal/control/config"
 	"github.com/shaperd/shaperd/internal/core/pipeline"
+	"github.com/shaperd/shaperd/internal/ports/neighbour"
 	"github.com/shaperd/shaperd/internal/ports/packet"
 	"github.com/shaperd/shaperd/internal/ports/relay"
 	"github.com/shaperd/shaperd/internal/ports/uplink"
@@ -47,6 +48,8 @@ type port struct {
 	pipeline *pipeline.Pipeline
 	log      *slog.Logger
 	stopRun  func() // nil until it runs
+	// neighbours is nil for a relay, and when observing.
+	neighbours *neighbour.Keeper
 	// guard is set while a reader may hold part of a recut sample.
 	guard bool
 }
@@ -61,6 +64,10 @@ func (d *Daemon) openPort(s spec) (*port, error) {
 	p.pipeline, err = pipeline.New(pipeline.Options{
 		Port: io, Directory: d.directory, Polls: d.polls, Observe: o.Observe, Clock: packet.Now, Log: o.Log,
 	}, s.Settings)
+	if err == nil && !s.Relay && !o.Observe {
+		// The port is the lock on the interface, so the keeper lives within its life.
+		p.neighbours, err = neighbour.NewKeeper(s.name(), o.StateDir, o.Log)
+	}
 	if err != nil {
 		return nil, errors.Join(err, io.Close(p.guard))
 	}
@@ -82,9 +89,15 @@ func (d *Daemon) openIO(s *spec) (packet.Port, error) {
 }
 
 func (p *port) start() {
-	if p.stopRun == nil {
-		p.stopRun = background(func(ctx context.Context) { p.guard = p.pipeline.Run(ctx) })
+	if p.stopRun != nil {
+		return
 	}
+	p.stopRun = background(func(ctx context.Context) {
+		if p.neighbours != nil {
+			defer background(p.neighbours.Run)()
+		}
+		p.guard = p.pipeline.Run(ctx)
+	})
 }
 
 func (p *port) stop() error {
@@ -95,7 +108,11 @@ func (p *port) stop() error {
 		p.log.Warn("a reader has not acknowledged a recut sample, so its guard stays: the next start finishes it, and `shaperd clean` removes it",
 			"link", p.spec.name())
 	}
-	return p.io.Close(p.guard)
+	var err error
+	if p.neighbours != nil {
+		err = p.neighbours.Close()
+	}
+	return errors.Join(err, p.io.Close(p.guard))
 }
 
 // stopPorts flushes and closes ports, all at once.
