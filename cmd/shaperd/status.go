@@ -14,11 +14,13 @@ import (
 	"github.com/shaperd/shaperd/internal/tools/view"
 )
 
+const allUsage = "show idle topics, services and actions too"
+
 func newStatusCommand() *cobra.Command {
-	var asJSON bool
+	var asJSON, all bool
 	cmd := &cobra.Command{
 		Use:   "status",
-		Short: "Show links, destinations, topics and controllers",
+		Short: "Say how the link is, and show destinations, topics and controllers",
 		Args:  exactly(0),
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			if asJSON {
@@ -32,11 +34,12 @@ func newStatusCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			_, err = fmt.Fprint(cmd.OutOrStdout(), view.Status(s))
+			_, err = fmt.Fprint(cmd.OutOrStdout(), view.Status(s, all))
 			return err
 		},
 	}
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print every field, as JSON")
+	cmd.Flags().BoolVarP(&all, "all", "a", false, allUsage)
 	return cmd
 }
 

@@ -7,8 +7,6 @@ import (
 	"sync"
 
 	"github.com/prometheus/client_golang/prometheus"
-
-	"github.com/shaperd/shaperd/internal/control/status"
 )
 
 // A collector takes one status report for each scrape.
@@ -17,6 +15,7 @@ type collector struct {
 
 	mu                   sync.Mutex
 	topics, destinations admittedSet
+	counters             counters
 }
 
 // Describe sends nothing, which registers the collector as unchecked.
@@ -25,17 +24,18 @@ func (*collector) Describe(chan<- *prometheus.Desc) {}
 func (c *collector) Collect(out chan<- prometheus.Metric) {
 	ctx, cancel := context.WithTimeout(context.Background(), statusTimeout)
 	defer cancel()
+	c.mu.Lock() // an older report after a newer would look like counts that fell
+	defer c.mu.Unlock()
 	s, err := c.source(ctx)
 	if err != nil { // fails the scrape, so that "up" tells of a stuck data path
 		out <- prometheus.NewInvalidMetric(prometheus.NewInvalidDesc(err), err)
 		return
 	}
-	c.mu.Lock()
-	topics := admit(&c.topics, maxTopics, s.Topics, func(t status.Topic) string { return label(t.Name) })
-	destinations := admit(&c.destinations, maxDestinations, s.Destinations, func(d status.Destination) string { return d.Link + " " + d.Address })
-	c.mu.Unlock()
+	topics := admit(&c.topics, maxTopics, s.Topics, rankTopic)
+	destinations := admit(&c.destinations, maxDestinations, s.Destinations, rankDestination)
+	c.counters.beginScrape()
 
-	root := scope{out: out, prefix: "shaperd"}
+	root := scope{out: out, counters: &c.counters, prefix: "shaperd"}
 	root.daemon(s)
 	const omitted = "Topics or destinations that have no series, because there are too many."
 	root.with("kind", "topic").put("omitted", omitted, float64(len(s.Topics)-len(topics)))
@@ -57,6 +57,7 @@ func (c *collector) Collect(out chan<- prometheus.Metric) {
 // A scope is a prefix of names and a set of labels.
 type scope struct {
 	out            chan<- prometheus.Metric
+	counters       *counters
 	prefix         string
 	labels, values []string
 }
@@ -76,7 +77,7 @@ func (s scope) of(kind, name string) scope {
 func (s scope) put(name, help string, value float64) {
 	kind := prometheus.GaugeValue
 	if strings.HasSuffix(name, "_total") {
-		kind = prometheus.CounterValue
+		kind, value = prometheus.CounterValue, s.counters.rising(s.prefix+name+"\n"+strings.Join(s.values, "\n"), value)
 	}
 	desc := prometheus.NewDesc(s.prefix+"_"+name, help, s.labels, nil)
 	metric, err := prometheus.NewConstMetric(desc, kind, value, s.values...)

@@ -3,8 +3,10 @@ package metrics
 import (
 	"fmt"
 	"hash/fnv"
+	"slices"
 	"strings"
 
+	"github.com/shaperd/shaperd/internal/control/status"
 	"github.com/shaperd/shaperd/internal/support/safetext"
 )
 
@@ -28,21 +30,48 @@ func label(text string) string {
 	return fmt.Sprintf("%s~%08x", strings.ToValidUTF8(text[:maxLabel-9], ""), sum.Sum32())
 }
 
-// An admittedSet picks which items have series. An item keeps its place for as long
-// as it exists, so that its counters have no holes.
+// An admittedSet picks which items have series. An item keeps its place, so that its
+// counters have no holes, until one of a better rank needs it.
 type admittedSet map[string]bool
 
-// admit returns at most limit items, with distinct keys.
-func admit[T any](r *admittedSet, limit int, items []T, key func(T) string) (admitted []T) {
+// admit returns at most limit items, with distinct keys. The lowest rank is the best.
+func admit[T any](r *admittedSet, limit int, items []T, describe func(*T) (key string, rank int)) (admitted []T) {
+	type candidate struct {
+		item  *T
+		key   string
+		order int
+	}
+	candidates := make([]candidate, len(items))
+	for i := range items {
+		key, rank := describe(&items[i])
+		if candidates[i] = (candidate{&items[i], key, 2 * rank}); !(*r)[key] {
+			candidates[i].order++
+		}
+	}
+	slices.SortStableFunc(candidates, func(a, b candidate) int { return a.order - b.order })
 	next := admittedSet{}
-	for _, known := range []bool{true, false} {
-		for _, item := range items {
-			if k := key(item); (*r)[k] == known && !next[k] && len(next) < limit {
-				next[k] = true
-				admitted = append(admitted, item)
-			}
+	for _, c := range candidates {
+		if !next[c.key] && len(next) < limit {
+			next[c.key] = true
+			admitted = append(admitted, *c.item)
 		}
 	}
 	*r = next
 	return admitted
+}
+
+// rankTopic puts what is in use before what is idle, and within those, topics before
+// services and actions: each ROS node has six services that are seldom called.
+func rankTopic(t *status.Topic) (key string, rank int) {
+	if t.Idle {
+		rank = 2
+	}
+	if kind, _ := status.Classify(t.DDSName); kind != status.KindTopic {
+		rank++
+	}
+	return label(t.Name), rank
+}
+
+func rankDestination(d *status.Destination) (key string, rank int) {
+	return d.Link + " " + d.Address, 0
 }

@@ -56,8 +56,15 @@ func TestValues(t *testing.T) {
 		`shaperd_topic_polled_subscribers{topic="/map"} 1`,
 		`shaperd_topic_writers{topic="/odd\\x1b[2J\"q\"\\n\\u009b\\u202e\\xff"} 1`,
 		`shaperd_controller_tokens{controller="telemetry"} 0`,
+		`shaperd_verdict{state="overloaded"} 1`,
+		`shaperd_verdict{state="well"} 0`,
+		`shaperd_topic_acknowledged_samples_total{topic="/odom"} 1496`,
+		`shaperd_topic_info{kind="topic",nodes="",ros_name="/diagnostics",rule="/diag*",topic="/diagnostics",type="demo/msg/Sample"} 1`,
 		`# TYPE shaperd_gate_dropped_bytes_total counter`,
 	)
+	if strings.Contains(text, `acknowledged_samples_total{topic="/map"}`) {
+		t.Error("a best-effort topic has a count of acknowledgements")
+	}
 	if line := strings.ReplaceAll(text, "\n", ""); safetext.Escape(line) != line {
 		t.Error("the metrics are not printable")
 	}
@@ -84,6 +91,36 @@ func TestLabelsAreBoundedAndStable(t *testing.T) {
 		if strings.HasPrefix(line, "shaperd_") && len(line) > maxLabel+100 {
 			t.Fatalf("a line has %d bytes", len(line))
 		}
+	}
+}
+
+func TestIdleServicesGiveWayToACamera(t *testing.T) {
+	var s status.Status
+	for i := range 2 * maxTopics {
+		name := fmt.Sprintf("rr/node%d/get_parametersReply", i)
+		s.Topics = append(s.Topics, status.Topic{Name: name, DDSName: name, Idle: true})
+	}
+	scrape := scraper(t, &s)
+	scrape()
+	s.Topics[2*maxTopics-1].Idle = false
+	s.Topics = append(s.Topics, status.Topic{Name: "/zed", DDSName: "rt/zed", Idle: true}) // nobody subscribes yet
+	text := scrape()
+	wantLines(t, text, `shaperd_topic_writers{topic="/zed"} 0`, `shaperd_topic_writers{topic="rr/node399/get_parametersReply"} 0`, `shaperd_omitted{kind="topic"} 201`)
+
+	// Nor does a tool that calls every service take the place of a topic in use.
+	for i := range s.Topics {
+		s.Topics[i].Idle = false
+	}
+	wantLines(t, scrape(), `shaperd_topic_writers{topic="/zed"} 0`, `shaperd_omitted{kind="topic"} 201`)
+}
+
+func TestCountersNeverFall(t *testing.T) {
+	s := apitest.Report()
+	scrape := scraper(t, &s)
+	// A reload removes one of two links that carry the topic.
+	for _, step := range [][2]uint64{{100, 100}, {40, 100}, {45, 105}, {0, 105}, {7, 112}} {
+		s.Topics[1].SentSamples = step[0]
+		wantLines(t, scrape(), fmt.Sprintf(`shaperd_topic_sent_samples_total{topic="/odom"} %d`, step[1]))
 	}
 }
 

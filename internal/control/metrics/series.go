@@ -1,8 +1,10 @@
 package metrics
 
 import (
+	"cmp"
 	"math"
 	"slices"
+	"strings"
 
 	"github.com/shaperd/shaperd/internal/control/status"
 )
@@ -10,6 +12,10 @@ import (
 func (s scope) daemon(d status.Status) {
 	s.with("version", d.Version).put("build_info", "Always 1.", 1)
 	s.put("observing", "1 if the daemon only measures.", truth(d.Observe))
+	for _, state := range status.States {
+		s.with("state", string(state)).put("verdict", "1 for the state of the link that is worst off.", truth(state == d.Verdict.State))
+	}
+	s.put("helping", "1 if the daemon is queueing, dropping, repairing or copying on that link.", truth(d.Verdict.Helping))
 	s.put("memory_used_bytes", "Memory in queues, reassembly and repair caches.", float64(d.Memory.UsedBytes))
 	s.put("memory_limit_bytes", "The setting limits.memory.", float64(d.Memory.LimitBytes))
 	s.put("gate_dropped_bytes_total", "Unpolled bytes that ended in the kernel.", float64(d.Kernel.DroppedBytes))
@@ -39,6 +45,17 @@ func (s scope) topic(t status.Topic) {
 		if sub.Polled {
 			polled++
 		}
+	}
+	kind, name := status.Classify(t.DDSName)
+	var rule string
+	if t.Rule != nil {
+		rule = t.Rule.Match
+	}
+	s.with("kind", string(kind)).with("ros_name", name).with("type", cmp.Or(status.ROSType(t.Type), t.Type)).
+		with("nodes", strings.Join(t.Nodes, ",")).with("rule", rule).put("info", "Always 1.", 1)
+	// A count of 0 would tell of loss where readers never acknowledge.
+	if t.Acknowledgements == status.AcksCounted || t.AcknowledgedSamples > 0 {
+		s.put("acknowledged_samples_total", "Sent samples that reliable readers have acknowledged.", float64(t.AcknowledgedSamples))
 	}
 	s.put("writers", "Writers on this host.", float64(t.Writers))
 	s.put("subscribers", "Addresses that it is sent to.", float64(len(t.Subscribers)))

@@ -1,6 +1,6 @@
 // Package status is the daemon's report on itself. Its JSON is a released
-// interface. Counters only rise; rates cover about the last second. Topic and
-// type names come from the network, so every view must escape them.
+// interface. Counters only rise; rates cover about the last second. Topic, type
+// and node names come from the network, so every view must escape them.
 package status
 
 // Status is the answer to GET /v1/status.
@@ -8,16 +8,22 @@ type Status struct {
 	Version       string        `json:"version"`
 	UptimeSeconds float64       `json:"uptime_seconds"`
 	Observe       bool          `json:"observe"`
+	Verdict       Verdict       `json:"verdict"`
 	Links         []Link        `json:"links"`
 	Controllers   []Controller  `json:"controllers"`
 	Destinations  []Destination `json:"destinations"`
 	Topics        []Topic       `json:"topics"`
+	Services      []Service     `json:"services"`
 	Kernel        Kernel        `json:"kernel"`
 	Memory        Memory        `json:"memory"`
 	// DiscoveryRefused counts participants and endpoints past the limits of the table.
 	DiscoveryRefused uint64 `json:"discovery_refused"`
 	// PollsRefused counts requests and counters past the limits of the poll table.
 	PollsRefused uint64 `json:"polls_refused"`
+	// Rules are the patterns of the config's topic rules, in order.
+	Rules []string `json:"rules"`
+	// Warnings are what "shaperd check" says of the running config.
+	Warnings []string `json:"warnings"`
 }
 
 // Traffic is what went into and came out of a set of queues. Offered bytes are
@@ -41,6 +47,38 @@ type Traffic struct {
 	QueuedBytes    int     `json:"queued_bytes"`
 	// QueueDelaySeconds is how long the oldest queued sample has waited.
 	QueueDelaySeconds float64 `json:"queue_delay_seconds"`
+	// AcknowledgedSamples counts those of SentSamples that reliable readers have
+	// acknowledged. Acknowledgements tells whether there are any to do so.
+	AcknowledgedSamples uint64 `json:"acknowledged_samples"`
+	PerSecond           Events `json:"per_second"`
+}
+
+// Events is how often things have lately happened.
+type Events struct {
+	Acknowledged float64 `json:"acknowledged"` // samples, over the time since the acknowledgement before
+	Repairs      float64 `json:"repairs"`      // packets
+	Copies       float64 `json:"copies"`       // packets
+	Shed         float64 `json:"shed"`         // drops of what had waited: superseded, keep_latest and max_age
+	Filtered     float64 `json:"filtered"`     // drops of what was not wanted: max_hz, every_nth and unpolled
+	Faults       float64 `json:"faults"`       // drops that nobody wants: memory, limit, overrun and send
+}
+
+// Acknowledgements says what a count of acknowledged samples is worth.
+type Acknowledgements string
+
+// Of a topic that is sent nowhere it is empty.
+const (
+	AcksCounted    Acknowledgements = "counted"
+	AcksUnseen     Acknowledgements = "unseen"      // under --observe, on a relay, or of traffic that is not parsed
+	AcksBestEffort Acknowledgements = "best-effort" // its readers acknowledge nothing
+)
+
+// Or returns what holds for two sets of readers together.
+func (a Acknowledgements) Or(b Acknowledgements) Acknowledgements {
+	if a == "" || b == AcksCounted || a == AcksBestEffort && b != "" {
+		return b
+	}
+	return a
 }
 
 // Drops counts what was not sent, by reason.
@@ -117,6 +155,8 @@ type Destination struct {
 	MTU     int     `json:"mtu"`
 	Rate    Rate    `json:"rate"`
 	Loss    float64 `json:"loss"` // 0 to 1, as its readers and probes show it
+	// AnswerSeconds is the usual time from a heartbeat to its answer; 0 while no samples are acknowledged.
+	AnswerSeconds float64 `json:"answer_seconds"`
 	Traffic
 }
 
@@ -129,6 +169,32 @@ type Topic struct {
 	Controller  string       `json:"controller"`
 	Writers     int          `json:"writers"`
 	Subscribers []Subscriber `json:"subscribers"`
+	Kind        Kind         `json:"kind"`
+	ROSType     string       `json:"ros_type"` // empty if Type is not ROS's
+	Nodes       []string     `json:"nodes"`    // the ROS nodes that write it, as far as they are known
+	Rule        *Rule        `json:"rule"`     // null if none matches
+	// Idle says that it has had no sample for half a minute, and is neither queued nor polled.
+	Idle bool `json:"idle"`
+	// A sample counts as acknowledged once it is so for one subscriber, as it counts as sent.
+	Acknowledgements Acknowledgements `json:"acknowledgements"`
+	Traffic
+}
+
+// Rule is the config's rule for a topic.
+type Rule struct {
+	Match string `json:"match"`
+	// Effect is what it does to this topic, in words for people.
+	Effect string `json:"effect"`
+}
+
+// Service sums the topics of one ROS service or action.
+type Service struct {
+	Name     string   `json:"name"`
+	Kind     Kind     `json:"kind"`
+	ROSType  string   `json:"ros_type"`
+	Nodes    []string `json:"nodes"` // its servers and clients on this host
+	DDSNames []string `json:"dds_names"`
+	Idle     bool     `json:"idle"`
 	Traffic
 }
 
@@ -141,7 +207,12 @@ type Subscriber struct {
 	Address string `json:"address"`
 	Polled  bool   `json:"polled"`
 	// Remaining is the largest poll counter over the topic's publishers.
-	Remaining int64 `json:"remaining"`
+	Remaining        int64            `json:"remaining"`
+	Nodes            []string         `json:"nodes"`      // the ROS nodes that read it there, as far as they are known
+	Controlled       bool             `json:"controlled"` // a controller limits it
+	Acknowledgements Acknowledgements `json:"acknowledgements"`
+	// SilentSeconds is for how long its reliable readers have left heartbeats unanswered.
+	SilentSeconds float64 `json:"silent_seconds"`
 	Traffic
 }
 

@@ -18,4 +18,11 @@ func (t *Traffic) Add(other Traffic) {
 	t.QueuedSamples += other.QueuedSamples
 	t.QueuedBytes += other.QueuedBytes
 	t.QueueDelaySeconds = max(t.QueueDelaySeconds, other.QueueDelaySeconds)
+	t.AcknowledgedSamples += other.AcknowledgedSamples
+	t.PerSecond.Acknowledged += other.PerSecond.Acknowledged
+	t.PerSecond.Repairs += other.PerSecond.Repairs
+	t.PerSecond.Copies += other.PerSecond.Copies
+	t.PerSecond.Shed += other.PerSecond.Shed
+	t.PerSecond.Filtered += other.PerSecond.Filtered
+	t.PerSecond.Faults += other.PerSecond.Faults
 }

@@ -38,6 +38,18 @@ func (c *Counter) SentSample(isNew bool) {
 	}
 }
 
+// Acknowledged counts samples that the stream's readers have acknowledged. The
+// topic counts only the new ones, which no other stream's readers had.
+func (c *Counter) Acknowledged(samples, news int64) {
+	if samples == 0 {
+		return
+	}
+	c.meters[0].AcknowledgedSamples += uint64(news)
+	for _, m := range c.meters[1:] {
+		m.AcknowledgedSamples += uint64(samples)
+	}
+}
+
 // Sent counts packets, and their bytes on the wire.
 func (c *Counter) Sent(packets, bytes int) {
 	for _, m := range c.meters {

@@ -9,11 +9,17 @@ import (
 	"github.com/shaperd/shaperd/internal/control/status"
 )
 
-// A topic's counts outlive its last stream by keepTopic, so that a node that
-// restarts keeps its row, unless there are more than maxTopics.
 const (
+	// A topic is idle after so long without a sample.
+	idleAfter = 30 * time.Second
+	// A topic's row outlives its last stream by keepTopic, so that a node that
+	// restarts keeps it, unless there are more than maxTopics.
 	keepTopic = time.Minute
 	maxTopics = 8192
+	// Its counts are then put by, to go on from if it wakes, for so many topics with
+	// names of ordinary length.
+	maxDormant     = 1024
+	maxDormantName = 256
 )
 
 // A Set is all the counts of one port. The zero value is empty.
@@ -22,13 +28,9 @@ type Set struct {
 	discovery    topic // counted on the link and its destinations only
 	destinations map[netip.Addr]*meter
 	topics       map[string]*topic
+	dormant      map[string]*meter
 	opaque, read uint64
-}
-
-type meter struct {
-	status.Traffic
-	before [4]uint64 // the counts behind the rates, at the last sweep
-	users  int
+	port         portFaults
 }
 
 type topic struct {
@@ -56,6 +58,10 @@ func (s *Set) Open(name, typeName string, addr netip.Addr) Counter {
 	}
 	if s.topics[name] == nil {
 		s.topics[name] = &topic{}
+		if m := s.dormant[name]; m != nil {
+			s.topics[name].meter = *m
+			delete(s.dormant, name)
+		}
 	}
 	s.topics[name].typeName = typeName
 	return s.open(s.topics[name], addr)
@@ -90,26 +96,41 @@ func (s *Set) Sweep(now, elapsed time.Duration) {
 	s.link.sweep(elapsed)
 	maps.DeleteFunc(s.destinations, unused)
 	maps.DeleteFunc(s.discovery.subscribers, unused)
-	maps.DeleteFunc(s.topics, func(_ string, t *topic) bool {
+	for name, t := range s.topics {
 		maps.DeleteFunc(t.subscribers, unused)
 		if t.sweep(elapsed); t.users > 0 || t.lastUsed == 0 {
 			t.lastUsed = now
 		}
-		return t.users == 0 && (now-t.lastUsed > keepTopic || len(s.topics) > maxTopics)
-	})
-}
-
-func (m *meter) sweep(elapsed time.Duration) {
-	counts := [...]uint64{m.OfferedSamples, m.SentSamples, 8 * m.OfferedBytes, 8 * m.SentBytes}
-	for i, rate := range [...]*float64{&m.OfferedHz, &m.SentHz, &m.OfferedBitRate, &m.SentBitRate} {
-		*rate = float64(counts[i]-m.before[i]) / elapsed.Seconds()
+		if t.users == 0 && (now-t.lastUsed > keepTopic || len(s.topics) > maxTopics) {
+			delete(s.topics, name)
+			s.putBy(name, t.meter)
+		}
 	}
-	m.before = counts
 }
 
-// Link returns the counts of the whole port.
-func (s *Set) Link() status.Link {
-	return status.Link{Traffic: s.link.Traffic, Opaque: s.opaque, ReadPackets: s.read}
+func (s *Set) putBy(name string, m meter) {
+	if m.OfferedBytes+m.SentBytes == 0 || len(name) > maxDormantName {
+		return
+	}
+	if s.dormant == nil {
+		s.dormant = map[string]*meter{}
+	}
+	for other := range s.dormant {
+		if len(s.dormant) < maxDormant {
+			break
+		}
+		delete(s.dormant, other)
+	}
+	m.sweep(idleAfter)
+	s.dormant[name] = &m
+}
+
+// Link returns the counts of the whole port, with the drops that the port itself has counted.
+func (s *Set) Link(now time.Duration, port status.Drops) status.Link {
+	l := status.Link{Traffic: s.link.Traffic, Opaque: s.opaque, ReadPackets: s.read}
+	l.Drops.Add(port)
+	l.PerSecond.Faults += s.port.rate(now, faults(&port))
+	return l
 }
 
 // Destination returns the counts for an address.
@@ -124,7 +145,16 @@ func (s *Set) Destination(addr netip.Addr) status.Traffic {
 func (s *Set) Topics() map[string]*status.Topic {
 	rows := make(map[string]*status.Topic, len(s.topics))
 	for name, t := range s.topics {
-		rows[name] = &status.Topic{Name: status.TopicName(name), DDSName: name, Type: t.typeName, Traffic: t.Traffic}
+		rows[name] = &status.Topic{Name: status.TopicName(name), DDSName: name, Type: t.typeName, Idle: t.idle(), Traffic: t.Traffic}
 	}
 	return rows
+}
+
+// Dormant returns the counts of the topics that no longer have a row, by their DDS names.
+func (s *Set) Dormant() map[string]status.Traffic {
+	counts := make(map[string]status.Traffic, len(s.dormant))
+	for name, m := range s.dormant {
+		counts[name] = m.Traffic
+	}
+	return counts
 }

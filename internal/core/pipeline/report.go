@@ -8,7 +8,9 @@ import (
 
 	"github.com/shaperd/shaperd/internal/control/status"
 	"github.com/shaperd/shaperd/internal/core/admission"
+	"github.com/shaperd/shaperd/internal/core/intake"
 	"github.com/shaperd/shaperd/internal/core/roster"
+	"github.com/shaperd/shaperd/rtps"
 	"github.com/shaperd/shaperd/shaper"
 )
 
@@ -17,23 +19,30 @@ type Report struct {
 	Link         status.Link
 	Destinations []status.Destination
 	Topics       []status.Topic
+	// Dormant has the counts of topics that have long had no stream, by DDS name.
+	Dormant map[string]status.Traffic
+	// Readers has the remote readers behind the topics' subscribers.
+	Readers map[Audience][]rtps.GUID
 	// Controllers has only the buckets and queues filled in.
 	Controllers map[string]*status.Controller
 	Kernel      status.Kernel
 	Memory      int
 }
 
+// An Audience is a topic, by its DDS name, at one of its subscribers' addresses.
+type Audience struct{ Topic, Address string }
+
 // Report describes the pipeline. It must be called through Do.
 func (p *Pipeline) Report() Report {
 	now, stats, link := p.options.Clock(), p.options.Port.Stats(), p.paths.Link()
 	r := Report{
-		Link: p.meters.Link(), Memory: p.store.Used(), Controllers: map[string]*status.Controller{},
+		Link:   p.meters.Link(now, status.Drops{Overrun: stats.ReadDrops, Send: stats.SendErrors, Incomplete: p.intake.Abandoned()}),
+		Memory: p.store.Used(), Controllers: map[string]*status.Controller{}, Dormant: p.meters.Dormant(), Readers: map[Audience][]rtps.GUID{},
 		Kernel: status.Kernel{DroppedBytes: stats.GateBytes, DroppedPackets: stats.GatePackets, GuardDrops: stats.GuardDrops},
 	}
 	l := &r.Link
 	l.Name, l.Kind, l.Up, l.Hook, l.Gate = p.settings.Interface.Name, "interface", link.Up, link.Hook, "kernel"
 	l.MTU, l.Rate = min(cmp.Or(p.settings.Interface.MTU, link.MTU), link.MTU), p.paths.Rate()
-	l.Drops.Add(status.Drops{Overrun: stats.ReadDrops, Send: stats.SendErrors, Incomplete: p.intake.Abandoned()})
 	if p.settings.Relay {
 		l.Kind = "relay"
 	}
@@ -56,13 +65,15 @@ func (p *Pipeline) Report() Report {
 		waiting := status.Traffic{QueuedSamples: samples, QueuedBytes: bytes, QueueDelaySeconds: (now - oldest).Seconds()}
 		l.Add(waiting)
 		if queued[s.Path().Addr()].Add(waiting); !s.Urgent() {
-			p.reportTopic(topics[s.Writer().Topic()], s, waiting)
+			p.reportTopic(now, &r, topics[s.Writer().Topic()], s, waiting)
 			p.reportController(now, &r, s, waiting)
 		}
 	}
 	for path := range p.paths.All() {
 		d := path.Status()
-		d.Traffic = *queued[path.Addr()]
+		if d.Traffic = *queued[path.Addr()]; d.PerSecond.Acknowledged > 0 {
+			d.AnswerSeconds = path.AnswerTime().Seconds()
+		}
 		r.Destinations = append(r.Destinations, d)
 	}
 	for w := range p.roster.Writers() {
@@ -78,23 +89,38 @@ func (p *Pipeline) Report() Report {
 	return r
 }
 
-func (p *Pipeline) reportTopic(t *status.Topic, s *roster.Stream, waiting status.Traffic) {
-	controller, _ := s.Controller()
-	t.Controller = cmp.Or(t.Controller, controller)
+func (p *Pipeline) reportTopic(now time.Duration, r *Report, t *status.Topic, s *roster.Stream, waiting status.Traffic) {
+	controller, controlled := s.Controller()
+	t.Controller, t.Idle = cmp.Or(t.Controller, controller), t.Idle && waiting.QueuedSamples == 0
 	if t.Add(waiting); len(s.Copies()) > 0 {
 		return
 	}
-	address, i := s.Path().Addr().String(), 0
-	for i < len(t.Subscribers) && t.Subscribers[i].Address != address {
-		i++
+	sub := status.Subscriber{
+		Link: r.Link.Name, Address: s.Path().Addr().String(), Controlled: controlled, Traffic: waiting,
+		Acknowledgements: p.acknowledgements(s), SilentSeconds: p.protocol.Silence(now, s).Seconds(),
 	}
-	if i == len(t.Subscribers) {
-		t.Subscribers = append(t.Subscribers, status.Subscriber{Link: p.settings.Interface.Name, Address: address, Traffic: s.Counter().Subscriber()})
+	_, sub.Polled, sub.Remaining = p.admission.Poll(s)
+	audience := Audience{t.DDSName, sub.Address}
+	readers, counted := r.Readers[audience]
+	if !counted { // all its streams share the counts
+		sub.Add(s.Counter().Subscriber())
 	}
-	sub := &t.Subscribers[i]
-	_, polled, remaining := p.admission.Poll(s)
-	sub.Polled, sub.Remaining = sub.Polled || polled, max(sub.Remaining, remaining)
-	sub.Add(waiting)
+	for _, rd := range s.Readers() {
+		readers = append(readers, rd.GUID())
+	}
+	r.Readers[audience] = readers
+	t.Idle, t.Acknowledgements = t.Idle && !sub.Polled, t.Acknowledgements.Or(sub.Acknowledgements)
+	t.AddSubscriber(sub)
+}
+
+func (p *Pipeline) acknowledgements(s *roster.Stream) status.Acknowledgements {
+	switch w := s.Writer(); {
+	case s.BestEffort() && w.Topic() != "":
+		return status.AcksBestEffort
+	case s.BestEffort(), p.options.Observe, p.settings.Relay, w.Verbatim(intake.Plain):
+		return status.AcksUnseen
+	}
+	return status.AcksCounted
 }
 
 func (p *Pipeline) reportController(now time.Duration, r *Report, s *roster.Stream, waiting status.Traffic) {

@@ -201,7 +201,9 @@ func (m *Machine) sayHeartbeat(now time.Duration, st *stream, lowest int64, dest
 		m.wire.Flush(now)
 		m.wire.Heartbeat(now, st.Stream, dest, h)
 	}
-	st.phase, st.beatAt, st.progressed = running, now, false
+	if st.phase, st.beatAt, st.progressed = running, now, false; !h.Final {
+		st.tally.called(now)
+	}
 	if !h.Final && h.Last > st.timedSeq && (st.timedAt == 0 || now-st.timedAt > path.LongestAnswer) {
 		st.timedSeq, st.timedAt = h.Last, now
 	}

@@ -125,6 +125,7 @@ type stream struct {
 	depthTest
 	settling
 	liveliness
+	tally tally
 }
 
 // New returns a machine for a port that does or does not see readers' answers.

@@ -51,6 +51,7 @@ func (m *Machine) acknowledged(now time.Duration, st *stream, r *reader, nack bo
 		st.timedAt = 0 // its acknowledgement will wait for a repair
 	}
 	acked := m.Acked(st.Stream)
+	st.tallyAnswer(acked)
 	if st.concludeTest(now, acked); st.flights.Len() == 0 || st.flights.At(0).seq >= acked {
 		return
 	}
@@ -142,7 +143,7 @@ func (m *Machine) repairAll(now time.Duration, writer *roster.Writer, rd *roster
 	if q.origin == nil || seq > q.origin.highest || q.progress != Absent || m.inFlight(now, q.origin, seq) || m.readers.Of(rd.Handle).skipped.Has(seq) {
 		return
 	}
-	if news && run < path.LongRun {
+	if q.origin.tallyRequest(now, seq); news && run < path.LongRun {
 		q.origin.Path().Lost(1, 0)
 	} else if news {
 		q.origin.Path().Lost(0, 1)
@@ -193,6 +194,7 @@ func (m *Machine) NackFrag(now time.Duration, writer *roster.Writer, rd *roster.
 		}
 	}
 	st.nacked, st.timedAt = true, 0
+	st.tallyRequest(now, n.Seq)
 	f, _ := m.round(now, &q, rd, n.Seq)
 	wanted := &m.scratch
 	wanted.Clear()

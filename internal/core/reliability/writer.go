@@ -21,6 +21,7 @@ type Writer struct {
 
 	asked   list.Seqs // the samples of recent NACKs
 	askedAt time.Duration
+	tally   writerTally
 }
 
 // A reader is what one reader has, lacks and will never get.

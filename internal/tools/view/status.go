@@ -12,9 +12,9 @@ import (
 	"github.com/shaperd/shaperd/internal/support/safetext"
 )
 
-// Status returns the whole report as text.
-func Status(s status.Status) string {
-	head := Summary(s) + "\n"
+// Status returns the whole report as text, with the idle topics if all is set.
+func Status(s status.Status, all bool) string {
+	head := Verdict(s) + "\n" + Summary(s) + "\n"
 	if k := s.Kernel; k != (status.Kernel{}) {
 		head += fmt.Sprintf("In the kernel: the poll gate dropped %s of %d packets, the guard %d datagrams\n",
 			Bytes(float64(k.DroppedBytes)), k.DroppedPackets, k.GuardDrops)
@@ -22,15 +22,17 @@ func Status(s status.Status) string {
 	if s.DiscoveryRefused > 0 {
 		head += fmt.Sprintf("Discovery is past its limits, and refused %d announcements: some topics stay unnamed.\n", s.DiscoveryRefused)
 	}
-	if len(s.Links) == 0 {
-		head += "Nothing is shaped: the config names no interface or relay.\n"
-	}
 	sections := []string{head}
 	for _, l := range s.Links {
 		sections = append(sections, link(l))
 	}
-	sections = append(sections, destinations(s.Destinations), topics(s.Topics), Controllers(s.Controllers))
+	sections = append(sections, destinations(s.Destinations), topics(s.Topics, all), Controllers(s.Controllers))
 	return strings.Join(slices.DeleteFunc(sections, func(s string) bool { return s == "" }), "\n")
+}
+
+// Verdict is one line on whether the link is well, and whether shaperd helps.
+func Verdict(s status.Status) string {
+	return safetext.Escape(cmp.Or(s.Verdict.Text, "This daemon is too old to judge the link: restart it"))
 }
 
 // Summary is one line on the daemon itself.
@@ -74,35 +76,4 @@ func destinations(all []status.Destination) string {
 			BitRate(d.SentBitRate), strconv.Itoa(d.QueuedSamples), Delay(d.QueueDelaySeconds), strconv.FormatUint(d.Drops.Total(), 10))
 	}
 	return t.String()
-}
-
-func topics(all []status.Topic) string {
-	t := table{{"TOPIC", "QOS", "CONTROLLER", ">OFFERED", ">SENT", ">HZ IN", ">HZ OUT", ">QUEUED", ">DELAY", "DROPS"}}
-	add := func(name, qos, controller string, f status.Traffic) {
-		t.add(name, qos, controller, BitRate(f.OfferedBitRate), BitRate(f.SentBitRate), Number(f.OfferedHz), Number(f.SentHz),
-			strconv.Itoa(f.QueuedSamples), Delay(f.QueueDelaySeconds), Drops(f.Drops))
-	}
-	for _, topic := range all {
-		add(topic.Name, Reliability(topic), cmp.Or(topic.Controller, "-"), topic.Traffic)
-		if topic.CopyPackets > 0 {
-			t.add(fmt.Sprintf("  %.0f%% copies against loss", 100*float64(topic.CopyPackets)/float64(max(topic.SentPackets, topic.CopyPackets))))
-		}
-		for _, sub := range topic.Subscribers {
-			if sub.Polled {
-				add(fmt.Sprintf("  %s polled, %d left", sub.Address, sub.Remaining), "", "", sub.Traffic)
-			}
-		}
-	}
-	return t.String()
-}
-
-// Reliability names a topic's reliability, which only discovery tells.
-func Reliability(t status.Topic) string {
-	switch {
-	case t.Reliable:
-		return "reliable"
-	case t.DDSName == "":
-		return "-"
-	}
-	return "best-effort"
 }

@@ -12,7 +12,8 @@ import (
 const maxColumn = 48
 
 // A table escapes its cells and aligns them by their width on a terminal. Its
-// first row is the heading; a title that starts with ">" aligns right.
+// first row is the heading; a title that starts with ">" aligns right. A row of
+// one cell is a note, which runs across the columns.
 type table [][]string
 
 func (t *table) add(cells ...string) {
@@ -35,7 +36,7 @@ func (t table) String() string {
 	widths := make([]int, len(heading))
 	for _, row := range rows {
 		for i, cell := range row {
-			if w := ansi.StringWidth(cell); w <= maxColumn {
+			if w := ansi.StringWidth(cell); w <= maxColumn && len(row) > 1 {
 				widths[i] = max(widths[i], w)
 			}
 		}

@@ -19,7 +19,7 @@ var update = flag.Bool("update", false, "rewrite testdata/status.txt")
 
 func TestStatus(t *testing.T) {
 	const golden = "testdata/status.txt"
-	got := Status(apitest.Report())
+	got := Status(apitest.FullReport(), false)
 	if *update {
 		if err := os.WriteFile(golden, []byte(got), 0o644); err != nil {
 			t.Fatal(err)
@@ -34,6 +34,13 @@ func TestStatus(t *testing.T) {
 	}
 	if line := strings.ReplaceAll(got, "\n", ""); safetext.Escape(line) != line {
 		t.Errorf("not printable: %q", got)
+	}
+}
+
+func TestAllShowsWhatIsIdle(t *testing.T) {
+	got := Status(apitest.FullReport(), true)
+	if !strings.Contains(got, "\n/plan ") || !strings.Contains(got, "  service rcl_interfaces/srv/GetParameters, from /planner\n") || strings.Contains(got, "--all") {
+		t.Error(got)
 	}
 }
 
