@@ -195,7 +195,6 @@ func TestNextCostsNothingUntilSent(t *testing.T) {
 	want(t, "packets", f.push(2, 100).sim.run(0), 1)
 }
 
-// The table in docs/flow-controllers.md.
 func TestWorkedLeak(t *testing.T) {
 	s := newSim(t, shaper.Rate{})
 	c, d := s.controller(bucket(12, 10, 4, time.Second)), s.dest()

@@ -24,4 +24,18 @@
 // Time is an argument: a reading, not negative, of any monotonic clock. The
 // package starts no goroutine and allocates nothing for a packet, and the cost
 // of a packet grows at most with the logarithm of the number of flows.
+//
+// # Buckets
+//
+// A replenishment adds, caps, sends, then leaks. A periodic controller has its first
+// when it starts, and a trigger is one more that does not move the others.
+//
+//   - The leak waits for the link: nothing leaks until the queue is empty, and samples
+//     that join it meanwhile may use the tokens left, unless a token is a whole batch.
+//   - A message over BytesPerToken leaves on one token, and puts the bucket in debt.
+//   - A new destination's bucket stands as an idle one would, or as the emptiest that
+//     was forgotten, so leaving and returning gains nothing.
+//   - Replenishments that the caller was late for still count, up to MaxTokens.
+//   - Where a token is a packet, the controller's scheduling alone picks the flow. Under
+//     EDF with equal budgets a small sample therefore waits behind a large one.
 package shaper

@@ -1,5 +1,3 @@
-// Package pollapi serves the routes under /v1/poll/: on the control socket, for
-// any subscriber and for publishers, and on poll.listen, for the caller alone.
 package pollapi
 
 import (

@@ -1,5 +1,3 @@
-// Package socketapi is the daemon's API, HTTP and JSON on a Unix socket, and the
-// client that the commands use.
 package socketapi
 
 import (

@@ -1,6 +1,3 @@
-// Package admission decides which of a writer's samples each subscriber gets: by
-// polls, max_hz and every_nth. It remembers each verdict, holds back a refused
-// sample that may be the last, and shuts the kernel's gate where nothing is wanted.
 package admission
 
 import (

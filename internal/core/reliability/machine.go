@@ -1,9 +1,3 @@
-// Package reliability keeps RTPS's reliable protocol true while samples are
-// delayed, recut and skipped on their way from a writer to its readers.
-//
-// It is a pure state machine. Its events are what writers and readers send, and
-// what has left or been skipped. Its actions are heartbeats and GAPs, given to a
-// Wire, and repairs, given to a Backlog. Time is an argument.
 package reliability
 
 import (

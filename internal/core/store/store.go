@@ -1,8 +1,3 @@
-// Package store holds the bytes of samples, remembers how each was cut, and keeps
-// the memory budget and the ledger.
-//
-// A sample that is pinned is never touched. The others are a cache for repairs,
-// which shrinks only in Evict, Tidy and Settle.
 package store
 
 import (

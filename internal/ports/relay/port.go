@@ -1,8 +1,3 @@
-// Package relay is a way into the pipeline that needs no privileges: a UDP
-// socket whose datagrams go on to a fixed list of destinations.
-//
-// The pipeline works on IP packets, so Read puts made-up IP and UDP headers on
-// each datagram, once for each destination, and Queue takes them off again.
 package relay
 
 import (
