@@ -1,8 +1,9 @@
 package poll
 
 import (
+	"crypto/sha256"
+	"encoding/binary"
 	"fmt"
-	"hash/maphash"
 	"net/netip"
 	"slices"
 	"time"
@@ -30,7 +31,7 @@ func (t *Table) apply(now time.Duration, r Request) (altered bool, err error) {
 		t.refused++
 		return false, err
 	}
-	if r.ID != "" && w.repeats(maphash.String(t.seed, r.ID)) {
+	if r.ID != "" && w.repeats(r.ID) {
 		return false, nil
 	}
 	everyone := !r.Subscriber.IsValid()
@@ -92,7 +93,9 @@ func (t *Table) claim(now time.Duration, name string, addr netip.Addr) (*wish, e
 }
 
 // repeats reports whether the request id was seen before, and remembers it.
-func (w *wish) repeats(id uint64) bool {
+func (w *wish) repeats(name string) bool {
+	sum := sha256.Sum256([]byte(name)) // the same in the next process
+	id := binary.BigEndian.Uint64(sum[:])
 	if slices.Contains(w.ids, id) {
 		return true
 	}

@@ -20,6 +20,8 @@ var (
 	// ErrUnknownTopic means that shaperd runs, but knows no publisher of the
 	// topic on its host. Requests still apply once there is one.
 	ErrUnknownTopic = errors.New("shaperd knows no publisher of the topic")
+	// ErrObserving means that shaperd runs with --observe, and holds nothing back.
+	ErrObserving = errors.New("shaperd runs with --observe, so polls do nothing")
 )
 
 // Status is how a topic stands for a subscriber. For every subscriber at once,
@@ -36,6 +38,9 @@ type Status struct {
 	Remaining  int64   `json:"remaining"` // the largest counter over the publishers
 	MaxHz      float64 `json:"max_hz"`    // in force; 0 is no limit
 	EveryNth   int     `json:"every_nth"` // in force; 0 is no limit
+	// Observing says that shaperd only observes: every sample passes, whatever
+	// the other fields say.
+	Observing bool `json:"observing,omitzero"`
 }
 
 // A Client makes requests of one shaperd, and is safe for concurrent use.
@@ -104,11 +109,16 @@ func (c *Client) change(ctx context.Context, route string, params url.Values) (S
 }
 
 // Support checks that polling the topic would work, and changes nothing. If it
-// would not, the error wraps ErrNoShaperd or ErrUnknownTopic, or is shaperd's
-// reason for refusing this caller. With ErrUnknownTopic the Status is valid.
+// would not, the error wraps ErrNoShaperd, ErrObserving or ErrUnknownTopic, or is
+// shaperd's reason for refusing this caller. With ErrObserving and
+// ErrUnknownTopic the Status is valid.
 func (c *Client) Support(ctx context.Context, topic string) (Status, error) {
 	s, err := call[Status](ctx, c, http.MethodGet, "support", url.Values{"topic": {topic}}, 0)
-	if err == nil && s.Publishers == 0 {
+	switch {
+	case err != nil:
+	case s.Observing:
+		err = ErrObserving
+	case s.Publishers == 0:
 		err = fmt.Errorf("%w %q", ErrUnknownTopic, topic)
 	}
 	return s, err

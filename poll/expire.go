@@ -34,17 +34,25 @@ func (t *Table) Expire(now time.Duration, subscribed func(topic string, subscrib
 	maps.DeleteFunc(t.cohorts, func(_ cohortKey, c *cohort) bool { return now-c.used > leaveGrace })
 	for name, tp := range t.topics {
 		for addr, s := range tp.subs {
-			if present[Key{Topic: name, Subscriber: addr}] {
+			here := present[Key{Topic: name, Subscriber: addr}]
+			if here {
 				s.expires = now + leaveGrace
+			}
+			if here != s.present {
+				s.present = here
+				t.comings.Add(1)
 			}
 			if now >= s.expires {
 				t.forget(tp, addr, s)
 				continue
 			}
-			for guid := range s.flows {
-				if lives, asked := living[guid]; asked && !lives {
+			for guid, f := range s.flows {
+				if lives, asked := living[guid]; lives {
+					f.awaited = 0
+				} else if asked && now >= f.awaited {
 					delete(s.flows, guid)
 					t.nFlows--
+					t.comings.Add(1)
 				}
 			}
 		}

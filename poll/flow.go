@@ -29,7 +29,8 @@ func (l limits) beyond(r Rule) float64 {
 // A flow is the state of one publisher toward one subscriber.
 type flow struct {
 	remaining int64
-	spent     int64 // since the last Set: the most that may be refunded
+	spent     int64         // since the last Set: the most that may be refunded
+	awaited   time.Duration // until when it is kept though its publisher is unknown
 	thinning
 	// A requested max_hz chooses among the samples that the rule passes, so each
 	// of them still has its counterparts on the rule's other topics.

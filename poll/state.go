@@ -43,6 +43,7 @@ type subscription struct {
 	wish
 	flows   map[rtps.GUID]*flow
 	expires time.Duration
+	present bool // when Expire last looked
 }
 
 // A view is what holds for one key. It has the state that exists, and makes none.

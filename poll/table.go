@@ -6,7 +6,6 @@
 package poll
 
 import (
-	"hash/maphash"
 	"math"
 	"net/netip"
 	"sync"
@@ -46,9 +45,9 @@ const (
 // Times are readings of one monotonic clock.
 type Table struct {
 	changed func()
-	seed    maphash.Seed
 	version atomic.Uint64
-	filters atomic.Int64 // wishes that can hold a sample back
+	comings atomic.Uint64 // of subscribers and publishers, and their goings
+	filters atomic.Int64  // wishes that can hold a sample back
 
 	mu      sync.Mutex
 	topics  map[string]*topic
@@ -57,6 +56,9 @@ type Table struct {
 	nAsked  int
 	nFlows  int
 	refused uint64
+
+	charges  uint64
+	onCharge func(Charge)
 }
 
 // NewTable returns an empty table. changed, if not nil, is called with no lock
@@ -64,7 +66,6 @@ type Table struct {
 func NewTable(changed func()) *Table {
 	return &Table{
 		changed: changed,
-		seed:    maphash.MakeSeed(),
 		topics:  map[string]*topic{},
 		cohorts: map[cohortKey]*cohort{},
 		asked:   map[netip.Addr]int{},
@@ -129,8 +130,7 @@ func (t *Table) admit(now time.Duration, k Key, r Rule, thin func(*flow, limits)
 	if verdict := thin(f, v.limits); verdict != Pass || !v.counted {
 		return verdict
 	}
-	f.remaining--
-	f.spent++
+	t.charge(k, f, false)
 	return Counted
 }
 
@@ -139,8 +139,7 @@ func (t *Table) Refund(k Key) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if f := t.view(k, Rule{}).flow; f != nil && f.spent > 0 {
-		f.spent--
-		f.remaining++
+		t.charge(k, f, true)
 	}
 }
 

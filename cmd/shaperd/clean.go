@@ -9,6 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/shaperd/shaperd/internal/control/state"
 	"github.com/shaperd/shaperd/internal/ports/neighbour"
 	"github.com/shaperd/shaperd/internal/ports/uplink"
 )
@@ -19,10 +20,11 @@ func newCleanCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "clean (--interface NAME | --all)",
 		Short: "Remove what a crashed daemon left attached",
-		Long: `Remove what a crashed daemon left attached, and its record of half-sent
-samples. Use it if the daemon will not be started again: a new start cleans up
-by itself, and finishes those samples. An interface that is being shaped is
-left alone, with an error.`,
+		Long: `Remove what a crashed daemon left attached or set, and its record of half-sent
+samples: a new start would clean up by itself, and finish those samples. Also
+forget a stopped daemon's polls and controller changes, so that it next starts
+from its config alone. An interface that is being shaped is left alone, with an
+error.`,
 		Args: exactly(0),
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			if all == (len(names) > 0) {
@@ -47,6 +49,9 @@ left alone, with an error.`,
 					failures = append(failures, err)
 				}
 			}
+			if err := forgetState(cmd, all); len(failures) == 0 {
+				return err
+			}
 			return errors.Join(failures...)
 		},
 	}
@@ -55,6 +60,20 @@ left alone, with an error.`,
 	addStateDirFlag(cmd)
 	_ = cmd.RegisterFlagCompletionFunc("interface", completeInterface) // fails only for a flag that does not exist
 	return cmd
+}
+
+// forgetState forgets what was set at run time: by this socket's daemon, or by all.
+func forgetState(cmd *cobra.Command, all bool) error {
+	paths := []string{state.Path(stateDir(cmd), socketPath(cmd))}
+	if all {
+		paths = append(paths, state.Paths(stateDir(cmd))...)
+	}
+	for _, path := range paths {
+		if err := state.Forget(path); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 func addStateDirFlag(cmd *cobra.Command) {

@@ -57,6 +57,9 @@ func pollCommand(use, short string, args int, request pollRequest) *cobra.Comman
 			} else if err != nil {
 				return err
 			}
+			if s.Observing {
+				cmd.PrintErrf("shaperd: warning: %v: every sample is still sent\n", poll.ErrObserving)
+			}
 			return show(cmd, s, func(s poll.Status) string { return view.Poll(args[0], s) + "\n" })
 		},
 	}

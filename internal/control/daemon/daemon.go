@@ -14,6 +14,7 @@ import (
 
 	"github.com/shaperd/shaperd/internal/control/config"
 	"github.com/shaperd/shaperd/internal/control/pollapi"
+	"github.com/shaperd/shaperd/internal/control/state"
 	"github.com/shaperd/shaperd/internal/core/admission"
 	"github.com/shaperd/shaperd/internal/core/discovery"
 	"github.com/shaperd/shaperd/internal/core/pipeline"
@@ -30,7 +31,9 @@ type Options struct {
 	Observe bool
 	// WaitForInterface makes it no error that an interface does not exist yet.
 	WaitForInterface bool
-	StateDir         string
+	// StateDir holds what outlives the process, if it is not empty. The control
+	// socket's name tells this daemon's files from another's.
+	StateDir, Socket string
 	Version          string
 	Log              *slog.Logger
 }
@@ -42,11 +45,13 @@ type Daemon struct {
 	directory *discovery.Table
 	polls     *poll.Table
 	pollAPI   *pollapi.API
+	store     *state.Store // nil if nothing is kept
 
 	config atomic.Pointer[config.Config]
 	ports  atomic.Pointer[[]*port]
 
-	mu       sync.Mutex // held through each change of the config
+	mu       sync.Mutex     // held through each change of the config
+	loaded   *config.Config // without the changes made at run time
 	running  bool
 	listener *pollListener
 	stopAsk  func()
@@ -55,7 +60,7 @@ type Daemon struct {
 // New attaches to the host, and diverts nothing until Run. If it fails, the
 // host is as it was.
 func New(o Options) (*Daemon, error) {
-	d := &Daemon{options: o, started: packet.Now(), directory: discovery.NewTable()}
+	d := &Daemon{options: o, started: packet.Now(), directory: discovery.NewTable(), loaded: o.Config}
 	d.ports.Store(new([]*port))
 	d.polls = poll.NewTable(func() {
 		for _, p := range *d.ports.Load() {
@@ -63,10 +68,11 @@ func New(o Options) (*Daemon, error) {
 		}
 	})
 	d.pollAPI = pollapi.New(pollapi.Options{
-		Table: d.polls, Directory: d.directory, Now: packet.Now, Settle: d.Ping,
+		Table: d.polls, Directory: d.directory, Now: packet.Now, Settle: d.settle, Observe: o.Observe,
 		Rule: func(topic string) poll.Rule { return admission.PollRule(new(d.Config().Topic(topic))) },
 	})
-	if err := d.apply(context.Background(), o.Config); err != nil {
+	if err := d.apply(context.Background(), d.resume()); err != nil {
+		d.store.Close()
 		return nil, err
 	}
 	return d, nil
@@ -78,6 +84,8 @@ func (d *Daemon) Run(ctx context.Context, ready func()) error {
 	favourThreads()
 	d.mu.Lock()
 	d.running = true
+	d.saveControllers()
+	d.announce(true)
 	d.startAll()
 	d.mu.Unlock()
 	if d.Ping(ctx) == nil {
@@ -89,6 +97,10 @@ func (d *Daemon) Run(ctx context.Context, ready func()) error {
 		select {
 		case <-tick.C:
 			d.expire(ctx)
+			d.store.Sync()
+			d.mu.Lock()
+			d.announce(false)
+			d.mu.Unlock()
 		case <-ctx.Done():
 			return d.Close()
 		}
@@ -103,6 +115,7 @@ func (d *Daemon) Close() error {
 	d.listener.close()
 	d.listener = nil
 	d.ask(false)
+	defer d.store.Close()
 	return stopPorts(*d.ports.Swap(new([]*port)))
 }
 

@@ -50,6 +50,7 @@ type port struct {
 	stopRun  func() // nil until it runs
 	// neighbours is nil for a relay, and when observing.
 	neighbours *neighbour.Keeper
+	announced  announcement // guarded by the daemon's lock
 	// guard is set while a reader may hold part of a recut sample.
 	guard bool
 }

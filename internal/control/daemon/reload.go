@@ -29,10 +29,15 @@ func (d *Daemon) Reload(ctx context.Context) error {
 	if !d.running {
 		return errStopping
 	}
-	return d.apply(ctx, cfg)
+	if err = d.apply(ctx, cfg); d.Config() == cfg {
+		d.loaded = cfg
+		d.saveControllers()
+		d.announce(true)
+	}
+	return err
 }
 
-// SetController changes a controller's parameters until the next reload.
+// SetController changes a controller's parameters until the next reload or reboot.
 func (d *Daemon) SetController(ctx context.Context, name string, p shaper.Params) error {
 	if err := p.Validate(); err != nil {
 		return err
@@ -48,6 +53,7 @@ func (d *Daemon) SetController(ctx context.Context, name string, p shaper.Params
 	cfg := *d.Config()
 	cfg.Controllers = maps.Clone(cfg.Controllers)
 	cfg.Controllers[name] = p
+	defer d.saveControllers()
 	return d.apply(ctx, &cfg)
 }
 

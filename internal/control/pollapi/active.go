@@ -44,7 +44,7 @@ func (a *API) count(matches []match, rule poll.Rule, only netip.Addr) int {
 		if only.IsValid() && m.key.Subscriber != only {
 			continue
 		}
-		if polled, left := a.opts.Table.State(m.key, rule); !polled || left > 0 {
+		if polled, left := a.opts.Table.State(m.key, rule); !polled || left > 0 || a.opts.Observe {
 			readers[m.reader] = true
 		}
 	}

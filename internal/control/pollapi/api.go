@@ -36,6 +36,8 @@ type Options struct {
 	Now       func() time.Duration
 	// Settle returns once every pipeline has applied the table's changes.
 	Settle func(context.Context) error
+	// Observe says that no pipeline obeys the table.
+	Observe bool
 }
 
 // An API answers poll requests.
@@ -146,7 +148,7 @@ func (a *API) change(ctx context.Context, w http.ResponseWriter, req poll.Reques
 func (a *API) status(topic string, subscriber netip.Addr) poll.Status {
 	table, rule, writers := a.opts.Table, a.opts.Rule(topic), a.opts.Directory.Writers(topic)
 	key := poll.Key{Topic: topic, Subscriber: subscriber}
-	s := poll.Status{Topic: topic, Subscriber: subscriber, Publishers: len(writers)}
+	s := poll.Status{Topic: topic, Subscriber: subscriber, Publishers: len(writers), Observing: a.opts.Observe}
 	s.Subscribed = subscriber.IsValid() && a.opts.Directory.Subscribed(topic, subscriber)
 	s.MaxHz, s.EveryNth = table.Limits(key, rule)
 	s.Polled, s.Remaining = table.State(key, rule)
