@@ -15,6 +15,11 @@ func GrowReceiveBuffer(fd, bytes int) { grow(fd, unix.SO_RCVBUFFORCE, unix.SO_RC
 // GrowSendBuffer is the same for sending, and net.core.wmem_max.
 func GrowSendBuffer(fd, bytes int) { grow(fd, unix.SO_SNDBUFFORCE, unix.SO_SNDBUF, bytes) }
 
+// OutlastDeadNeighbours is for a socket that sends a little to each of many
+// hosts. What waits for a dead one's link address is charged to it, and two of
+// them would fill the usual buffer and stop what is meant for the living.
+func OutlastDeadNeighbours(fd int) { GrowSendBuffer(fd, 8<<20) }
+
 func grow(fd, forced, capped, bytes int) {
 	if unix.SetsockoptInt(fd, unix.SOL_SOCKET, forced, bytes) != nil {
 		_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, capped, bytes)
