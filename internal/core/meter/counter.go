@@ -29,6 +29,13 @@ func (c *Counter) Offered(bytes int, isNew bool) {
 	}
 }
 
+// OfferedMore counts further bytes of a sample whose size was not known when it came.
+func (c *Counter) OfferedMore(bytes int) {
+	for _, m := range c.meters {
+		m.OfferedBytes += uint64(bytes)
+	}
+}
+
 // SentSample counts a sample that left, as Offered does.
 func (c *Counter) SentSample(isNew bool) {
 	for i, m := range c.meters {
