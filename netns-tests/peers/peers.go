@@ -15,7 +15,7 @@ import (
 //go:embed src
 var sources embed.FS
 
-const common = "cc -O2 -Wall -c main.c options.c payload.c && "
+const common = "cc -O2 -Wall -c main.c options.c payload.c ros.c && "
 
 var recipes = map[string]struct{ script, packages string }{
 	"cyclone": {

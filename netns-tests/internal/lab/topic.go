@@ -89,8 +89,12 @@ var (
 type Node struct {
 	Stack    Stack
 	Pub, Sub []Topic
-	Domain   int
-	IPv6     bool
+	// Name, such as "/camera/driver", makes it a ROS node that owns its topics.
+	// It publishes ros_discovery_info as Humble does, or with ShortGids as Iron.
+	Name      string
+	ShortGids bool
+	Domain    int
+	IPv6      bool
 	// Address picks the interface, on a host that has several.
 	Address netip.Addr
 	// Peers replaces multicast discovery with unicast to these hosts.
@@ -125,6 +129,8 @@ func (n Node) Tuned(rate int64, mtu int) Node {
 func (n Node) arguments(id int) []string {
 	var a arguments
 	add(&a, "--id", id)
+	add(&a, "--node", n.Name)
+	add(&a, "--short-gids", n.ShortGids)
 	add(&a, "--domain", n.Domain)
 	add(&a, "--ipv6", n.IPv6)
 	add(&a, "--address", n.Address)

@@ -169,6 +169,20 @@ bool stack_wait_acked(struct topic *t, int milliseconds) {
 
 void stack_assert_liveliness(struct topic *t) { must(dds_assert_liveliness(entity(t)), t->name); }
 
+void stack_guid(const struct topic *t, uint8_t guid[16]) { must(dds_get_guid(t ? entity(t) : participant, (dds_guid_t *)guid), "get a GUID"); }
+
+void stack_list_nodes(const uint8_t list[NODE_LIST_SIZE]) {
+  dds_topic_descriptor_t type = lab_NodeList_desc;
+  type.m_typename = NODE_LIST_TYPE;
+  dds_entity_t topic = must(dds_create_topic(participant, &type, NODE_LIST_TOPIC, NULL, NULL), NODE_LIST_TOPIC);
+  dds_qos_t *qos = dds_create_qos();
+  dds_qset_reliability(qos, DDS_RELIABILITY_RELIABLE, DDS_INFINITY);
+  dds_qset_durability(qos, DDS_DURABILITY_TRANSIENT_LOCAL);
+  must(dds_write(must(dds_create_writer(publisher, topic, qos, NULL), NODE_LIST_TOPIC), list), NODE_LIST_TOPIC);
+  must(dds_create_reader(subscriber, topic, qos, NULL), NODE_LIST_TOPIC);
+  dds_delete_qos(qos);
+}
+
 void stack_close(void) {
   closed = true;
   dds_delete(publisher); // first, as a node's writers go before its participant

@@ -223,6 +223,25 @@ void stack_assert_liveliness(topic *t) { writer(t)->assert_liveliness(); }
 
 void stack_take(topic *t) { take(t, static_cast<DataReader *>(t->endpoint)); }
 
+void stack_guid(const topic *t, uint8_t guid[16]) {
+  rtps::GUID_t g = !t ? participant->guid() : t->writer ? static_cast<DataWriter *>(t->endpoint)->guid() : static_cast<DataReader *>(t->endpoint)->guid();
+  memcpy(guid, g.guidPrefix.value, 12);
+  memcpy(guid + 12, g.entityId.value, 4);
+}
+
+void stack_list_nodes(const uint8_t list[NODE_LIST_SIZE]) {
+  topic t{};
+  t.reliable = t.transient_local = true;
+  t.depth = 1;
+  TypeSupport(new NodeListType).register_type(participant);
+  Topic *named = participant->create_topic(NODE_LIST_TOPIC, NODE_LIST_TYPE, TOPIC_QOS_DEFAULT);
+  DataWriter *lister = publisher->create_datawriter(named, endpoint_qos<DataWriterQos>(&t));
+  if (!lister || !subscriber->create_datareader(named, endpoint_qos<DataReaderQos>(&t)))
+    die("%s: cannot create the endpoints", NODE_LIST_TOPIC);
+  Message message{{0, {}, const_cast<uint8_t *>(list), NODE_LIST_SIZE}, {}};
+  lister->write(&message);
+}
+
 void stack_close() {
   participant->delete_contained_entities();
   DomainParticipantFactory::get_instance()->delete_participant(participant);

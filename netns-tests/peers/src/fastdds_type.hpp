@@ -73,3 +73,17 @@ public:
   void *createData() override { return new Message; }
   void deleteData(void *message) override { delete static_cast<Message *>(message); }
 };
+
+// A Message of this type is its bytes alone. Readers never take one.
+class NodeListType : public MessageType {
+public:
+  NodeListType() : MessageType(false) { setName(NODE_LIST_TYPE); }
+
+  bool serialize(void *message, eprosima::fastrtps::rtps::SerializedPayload_t *payload) override {
+    const uint8_t encapsulation[] = {0, CDR_LE, 0, 0};
+    memcpy(payload->data, encapsulation, sizeof encapsulation);
+    memcpy(payload->data + sizeof encapsulation, static_cast<Message *>(message)->value.data, NODE_LIST_SIZE);
+    payload->length = sizeof encapsulation + NODE_LIST_SIZE;
+    return true;
+  }
+};

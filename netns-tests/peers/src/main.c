@@ -230,6 +230,8 @@ int main(int argc, char **argv) {
     for (int i = 0; i < options.topic_count; i++)
       if (options.topics[i].writer == writer)
         stack_add(&options.topics[i]);
+  if (options.node)
+    ros_announce(&options);
   pthread_t timer;
   for (struct topic *t = options.topics; t < options.topics + options.topic_count; t++)
     if ((t->writer ? t->assert_hz : t->take_hz) > 0 && pthread_create(&timer, NULL, tick, t))

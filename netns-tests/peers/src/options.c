@@ -10,6 +10,7 @@ static const char usage[] =
     "usage: peer [NODE OPTION]... {--pub|--sub NAME [TOPIC OPTION]...}...\n"
     "node:  --id N --domain N --ipv6 --address IP --peer IP --multicast\n"
     "       --max-message BYTES --flow-limit BITS_PER_SECOND --xml CYCLONE_CONFIG --enclave DIR\n"
+    "       --node ROS_NAME --short-gids\n"
     "topic: --size BYTES --hz N --reliable --depth N --keep-all --transient-local\n"
     "       --keys N --idle-keys N --related --reply TOPIC --burst N --with TOPIC --take-hz N\n"
     "       --lifespan NS --lease NS --manual-liveliness --assert-hz N\n"
@@ -53,6 +54,8 @@ static bool node_option(char ***arg, struct options *o) {
   else if IS("--flow-limit") o->flow_limit = number(arg);
   else if IS("--xml") o->xml = text(arg);
   else if IS("--enclave") o->enclave = text(arg);
+  else if IS("--node") o->node = text(arg);
+  else if IS("--short-gids") o->short_gids = true;
   else if IS("--peer") {
     if (o->peer_count == MAX_UNICAST_PEERS)
       die("--peer: at most %d", MAX_UNICAST_PEERS);

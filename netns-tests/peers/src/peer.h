@@ -11,6 +11,11 @@ extern "C" {
 // A topic's size counts the instance and the sequence length, as CDR does.
 enum { CDR_OVERHEAD = 8, MIN_SIZE = 32, MAX_UNICAST_PEERS = 16 };
 
+// ROS's list of nodes is sent as an array of this many bytes, with zeros after its end.
+enum { NODE_LIST_SIZE = 4096 };
+#define NODE_LIST_TOPIC "ros_discovery_info"
+#define NODE_LIST_TYPE "rmw_dds_common::msg::dds_::ParticipantEntitiesInfo_"
+
 struct topic {
   int index; // position on the command line; names it in commands and events
   const char *name;
@@ -30,6 +35,8 @@ struct options {
   bool ipv6, multicast;
   const char *address, *xml;
   const char *enclave; // the folder of keys, with DDS Security
+  const char *node;    // the full name of the ROS node, if it is one
+  bool short_gids;     // as from Iron on
   const char *peers[MAX_UNICAST_PEERS];
   int peer_count, topic_count;
   struct topic *topics;
@@ -60,6 +67,8 @@ void parse_options(int argc, char **argv, struct options *);
 void enclave_properties(const char *enclave, void (*set)(void *qos, const char *name, const char *value), void *qos);
 void die(const char *format, ...) __attribute__((noreturn, format(printf, 1, 2)));
 
+void ros_announce(const struct options *);
+
 void payload_fill(uint8_t *data, const struct stamp *);
 bool payload_verify(const struct sample *, struct stamp *);
 
@@ -71,6 +80,8 @@ bool stack_dispose(struct topic *, uint32_t instance);
 bool stack_wait_acked(struct topic *, int milliseconds);
 void stack_assert_liveliness(struct topic *);
 void stack_take(struct topic *); // calls on_sample and on_dispose for all that waits
+void stack_guid(const struct topic *, uint8_t guid[16]); // for NULL, the participant's
+void stack_list_nodes(const uint8_t list[NODE_LIST_SIZE]); // makes ROS's writer and reader of it, and writes
 void stack_close(void);
 
 // What a stack calls, from any thread.
