@@ -72,7 +72,7 @@ func (f *runFlags) run(cmd *cobra.Command) error {
 		Attach: func(load service.Loader) (service.Daemon, error) {
 			return daemon.New(daemon.Options{
 				Config: cfg, Load: load, Observe: f.observe, WaitForInterface: f.file != "",
-				StateDir: stateDir(cmd), Version: buildVersion(), Log: log,
+				StateDir: stateDir(cmd), Socket: socketPath(cmd), Version: buildVersion(), Log: log,
 			})
 		},
 	})
