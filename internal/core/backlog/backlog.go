@@ -33,6 +33,8 @@ type Backlog struct {
 	memory
 
 	view          []policy.Sample
+	parcelView    []policy.Parcel
+	viewed        []*parcel
 	freeEntries   list.Free[Entry]
 	freeDatagrams list.Free[Datagram]
 }
@@ -60,6 +62,7 @@ type queue struct {
 	held       int            // samples that the filter holds
 	carried    fragment.Range // the latest unbroken run of samples that came for it
 	refunds    int
+	sealed     *sealing // nil unless its samples are
 	shedding
 }
 
@@ -276,6 +279,9 @@ func (b *Backlog) Sweep(now time.Duration, s *roster.Stream) {
 	}
 	q.samples.Shrink()
 	q.datagrams.Shrink()
+	if q.sealed != nil {
+		q.sealed.parcels.Shrink()
+	}
 }
 
 // Measure returns what waits on a stream, and since when.
@@ -286,7 +292,9 @@ func (b *Backlog) Measure(now time.Duration, s *roster.Stream) (samples, bytes i
 		oldest = q.samples.At(0).arrived
 	}
 	if q.datagrams.Len() > 0 {
-		if oldest = min(oldest, q.datagrams.At(0).arrived); !q.datagrams.At(0).piece && !s.Urgent() {
+		if oldest = min(oldest, q.datagrams.At(0).arrived); q.sealed != nil {
+			samples += q.sealed.parcels.Len()
+		} else if !q.datagrams.At(0).piece && !s.Urgent() {
 			samples += q.datagrams.Len()
 		}
 	}

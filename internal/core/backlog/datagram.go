@@ -8,9 +8,10 @@ import (
 	"github.com/shaperd/shaperd/internal/core/intake"
 	"github.com/shaperd/shaperd/internal/core/meter"
 	"github.com/shaperd/shaperd/internal/core/roster"
+	"github.com/shaperd/shaperd/internal/core/sealed"
 )
 
-// With no controller to hold it, a datagram waits no longer than this. Nothing
+// With no controller to hold it, an unsorted datagram waits no longer than this. Nothing
 // tells which of them make up a sample, so this is all the shedding they get.
 const datagramPatience = time.Second
 
@@ -22,6 +23,12 @@ type Datagram struct {
 	offset   int    // of its next IP fragment
 	id       uint32 // of its IP fragments
 	piece    bool   // it is part of a sample that has begun to leave
+
+	sorted   bool    // by its mark, which the rest is from
+	parcel   *parcel // nil if it is never dropped
+	opens    bool    // it is the first of a new sample
+	precious bool
+	data     sealed.Piece
 }
 
 const datagramOverhead = int(unsafe.Sizeof(Datagram{})) + 16
@@ -35,7 +42,7 @@ func (d *Datagram) Content() (*intake.Envelope, []byte) { return &d.envelope, d.
 func (d *Datagram) Arrived() time.Duration { return d.arrived }
 
 // Piece reports whether it is part of a sample, which is counted by itself.
-func (d *Datagram) Piece() bool { return d.piece }
+func (d *Datagram) Piece() bool { return d.piece || d.sorted && !d.opens }
 
 // Progress returns where its next IP fragment starts, and their id.
 func (d *Datagram) Progress() (offset int, id uint32) { return d.offset, d.id }
@@ -93,7 +100,7 @@ func (b *Backlog) NextDatagram(now time.Duration, s *roster.Stream) *Datagram {
 	q := b.queue(s)
 	for q.datagrams.Len() > 0 {
 		d := q.datagrams.At(0)
-		if _, controlled := s.Controller(); d.offset > 0 || d.piece || controlled || s.Urgent() || now-d.arrived <= datagramPatience || q.datagrams.Len() == 1 {
+		if _, controlled := s.Controller(); d.offset > 0 || d.piece || d.sorted || controlled || s.Urgent() || now-d.arrived <= datagramPatience || q.datagrams.Len() == 1 {
 			return d
 		}
 		s.Counter().Dropped(meter.Superseded)
@@ -103,9 +110,13 @@ func (b *Backlog) NextDatagram(now time.Duration, s *roster.Stream) *Datagram {
 }
 
 // Advance notes that the stream's first datagram has left up to offset or, if that is 0, all of it.
-func (b *Backlog) Advance(s *roster.Stream, offset int, id uint32) {
+func (b *Backlog) Advance(now time.Duration, s *roster.Stream, offset int, id uint32) {
 	q := b.queue(s)
-	if d := q.datagrams.At(0); offset > 0 {
+	d := q.datagrams.At(0)
+	if d.parcel != nil && !d.parcel.begun {
+		b.beginParcel(now, q, d.parcel)
+	}
+	if offset > 0 {
 		d.offset, d.id = offset, id
 	} else {
 		b.removeDatagram(q, 0)
@@ -116,6 +127,9 @@ func (b *Backlog) removeDatagram(q *queue, i int) {
 	d := q.datagrams.At(i)
 	if q.datagrams.Remove(i); d.piece {
 		b.pieces--
+	}
+	if d.parcel != nil {
+		q.leaveParcel(d)
 	}
 	b.pending--
 	b.charge(q, -datagramCost(len(d.payload)))

@@ -97,6 +97,9 @@ func (q *queue) expired(now time.Duration, e *Entry) bool {
 // look costs the length of the queue, so unless exact is set a long one gets fewer.
 func (b *Backlog) Shed(now time.Duration, s *roster.Stream, exact bool) {
 	q := b.queue(s)
+	if q.sealed != nil {
+		b.shedSealed(now, q)
+	}
 	rule := q.rule()
 	for i := 0; rule.MaxAge > 0 && i < q.samples.Len() && now-q.samples.At(i).arrived >= rule.MaxAge; {
 		if q.expired(now, q.samples.At(i)) {

@@ -15,6 +15,7 @@ type Dialect struct {
 	Writer      Writer
 	Reader      Reader
 	Participant Participant
+	Security    Security
 }
 
 // Writer is how a vendor's writers behave.
@@ -67,6 +68,22 @@ type Participant struct {
 	AnswersEmptyAckNack bool
 }
 
+// Security is what a vendor's traffic still shows when DDS Security encrypts it.
+type Security struct {
+	// StampsOnlyStarts says that INFO_TS stays in the clear, and comes only before
+	// the first fragment of a sample.
+	StampsOnlyStarts bool
+	// DirectsOnlyRepairs says that data has an INFO_DST only when a reader has asked for it.
+	DirectsOnlyRepairs bool
+	// DiscoveryPorts says that discovery goes to ports of its own, the even ones.
+	DiscoveryPorts bool
+	// DiscoveryKeys, unless 0, is how many key ids after the participant's are those of discovery.
+	DiscoveryKeys rtps.KeyID
+	// Withdrawal is the length of the DATA that withdraws an endpoint, and
+	// WithdrawalMessage that of a message with it, as they were before the outer seal.
+	Withdrawal, WithdrawalMessage int
+}
+
 // Liveliness is a way to show a reader that a writer lives, without a sample.
 type Liveliness uint8
 
@@ -97,6 +114,12 @@ var table = map[rtps.Vendor]*Dialect{
 		Participant: Participant{
 			ReadsSourcePort: true, // and by default it has no well-known port
 		},
+		Security: Security{
+			StampsOnlyStarts:   true,
+			DirectsOnlyRepairs: true,
+			DiscoveryKeys:      8, // it counts key ids up, and makes four builtin writers and their readers first
+			Withdrawal:         64, WithdrawalMessage: 156,
+		},
 	},
 	rtps.VendorFastDDS: {
 		Writer: Writer{
@@ -116,6 +139,10 @@ var table = map[rtps.Vendor]*Dialect{
 		},
 		Participant: Participant{
 			AnswersEmptyAckNack: true, // its own readers begin with one, and nothing else gets a heartbeat at once
+		},
+		Security: Security{
+			DiscoveryPorts: true, // its key ids are random
+			Withdrawal:     56, WithdrawalMessage: 220,
 		},
 	},
 	rtps.VendorOpenDDS: {

@@ -244,7 +244,7 @@ func (e *Egress) emitDatagram(now time.Duration, f *flow, d *backlog.Datagram, b
 	f.Took(len(buf))
 	wire := e.send(now, s, envelope.Hop, buf, paid, 0)
 	e.parts.Protocol.Shown(now, s)
-	if e.parts.Backlog.Advance(s, next, id); next == 0 {
+	if e.parts.Backlog.Advance(now, s, next, id); next == 0 {
 		e.parts.Protocol.Announce(now, s) // before the next piece is in the way
 	}
 	e.Schedule(now, s)

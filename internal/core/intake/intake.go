@@ -33,6 +33,10 @@ type Datagram struct {
 	// Writer is the first application writer in it, if Content has User.
 	Writer rtps.GUID
 	Events []Event
+	// Ciphers is what DDS Security has encrypted of it, and ParticipantKey the key
+	// that covers the whole message, or 0.
+	Ciphers        []Cipher
+	ParticipantKey rtps.KeyID
 }
 
 // A Form is how far a datagram may be taken apart.
@@ -82,10 +86,13 @@ func (e *Event) IsAnswer() bool { return e.Kind == rtps.KindAckNack || e.Kind ==
 
 // Withdrawn returns the writer or the participant that the event withdraws.
 func (e *Event) Withdrawn() (rtps.GUID, bool) {
-	if e.Kind != rtps.KindData || e.Writer.Entity != rtps.ParticipantsWriter && e.Writer.Entity != rtps.PublicationsWriter {
-		return rtps.GUID{}, false
+	switch e.Writer.Entity {
+	case rtps.ParticipantsWriter, rtps.PublicationsWriter, rtps.SecureParticipantsWriter, rtps.SecurePublicationsWriter:
+		if e.Kind == rtps.KindData {
+			return e.Data.Withdrawn()
+		}
 	}
-	return e.Data.Withdrawn()
+	return rtps.GUID{}, false
 }
 
 // An Intake parses the frames of one port. Call Resize before the first Add.
@@ -127,10 +134,10 @@ func (in *Intake) Add(now time.Duration, f *packet.Frame) (*Datagram, error) {
 	d := &in.datagram
 	*d = Datagram{
 		Envelope: Envelope{Route: whole.Route, Hop: f.Hop}, Payload: whole.Payload, Packets: whole.Packets,
-		Peer: f.Hop.Peer, Inbound: f.Inbound, Trimmed: whole.Hollow != 0, Events: d.Events[:0],
+		Peer: f.Hop.Peer, Inbound: f.Inbound, Trimmed: whole.Hollow != 0, Events: d.Events[:0], Ciphers: d.Ciphers[:0],
 	}
 	if d.Hop.Peer = [6]byte{}; !d.parse(whole.Hollow) {
-		d.Form, d.Content, d.Events = Opaque, 0, d.Events[:0]
+		d.Form, d.Content, d.Events, d.Ciphers = Opaque, 0, d.Events[:0], d.Ciphers[:0]
 	}
 	return d, nil
 }
@@ -143,6 +150,7 @@ func (d *Datagram) parse(trimmedAt int) bool {
 		return false
 	}
 	d.Header = m.Header
+	var u unwrapper
 	for start := m.Offset(); ; start = m.Offset() {
 		// An event is large, so it is filled in where it lies, and the fields of
 		// other kinds are left as they were.
@@ -156,6 +164,9 @@ func (d *Datagram) parse(trimmedAt int) bool {
 		if e.Writer, ok = e.Submessage.Writer(); !ok {
 			if e.IsData() || e.Kind == rtps.KindHeartbeat || e.Kind == rtps.KindGap {
 				return false
+			}
+			if m.Opaque() {
+				u.take(d, &e.Submessage)
 			}
 			continue
 		}

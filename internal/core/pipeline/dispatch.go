@@ -76,27 +76,6 @@ func (p *Pipeline) stream(now time.Duration, w *roster.Writer, e *intake.Envelop
 	return s
 }
 
-// keepWhole queues a datagram as it is: with discovery if that is all it holds,
-// and else behind its writer's traffic if that is known.
-func (p *Pipeline) keepWhole(now time.Duration, d *intake.Datagram, to *path.Path, w *roster.Writer) {
-	p.meters.Opaque()
-	var s *roster.Stream
-	switch {
-	case d.Trimmed:
-		p.meters.Dropped(meter.Unpolled)
-	case w != nil:
-		s = p.stream(now, w, &d.Envelope)
-	case d.Content != 0:
-		p.egress.Control(now, to, &d.Envelope, d.Payload)
-	default:
-		s = p.roster.Opaque(now, d.Route.Dst)
-	}
-	if s != nil {
-		s.Counter().Offered(len(d.Payload), true)
-		p.backlog.Post(now, s, &d.Envelope, d.Payload)
-	}
-}
-
 // takeApart hands each submessage to the part that it is for. w, which may be nil,
 // saves looking up the first writer again.
 func (p *Pipeline) takeApart(now time.Duration, d *intake.Datagram, to *path.Path, w *roster.Writer) {

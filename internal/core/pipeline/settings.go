@@ -16,6 +16,7 @@ import (
 	"github.com/shaperd/shaperd/internal/core/path"
 	"github.com/shaperd/shaperd/internal/core/reliability"
 	"github.com/shaperd/shaperd/internal/core/roster"
+	"github.com/shaperd/shaperd/internal/core/sealed"
 	"github.com/shaperd/shaperd/internal/core/store"
 	"github.com/shaperd/shaperd/internal/ports/packet"
 	"github.com/shaperd/shaperd/poll"
@@ -54,6 +55,7 @@ type Pipeline struct {
 	renewed, swept time.Duration
 
 	intake    intake.Intake
+	sorter    sealed.Sorter
 	agenda    agenda.Agenda
 	meters    meter.Set
 	scheduler *shaper.Scheduler

@@ -101,6 +101,7 @@ func (p *Pipeline) sweep(now time.Duration) {
 		p.protocol.Sweep(s)
 	}
 	p.roster.Sweep(now, p.swept, holders{p})
+	p.sorter.Sweep(now)
 	p.paths.Sweep(now)
 	p.meters.Sweep(now, now-p.swept)
 	p.store.Tidy(now)

@@ -278,7 +278,7 @@ func (s *Stream) findReaders() {
 // want tells discovery of a writer that it has yet to name, or to find a reader of.
 func (r *Roster) want(now time.Duration, s *Stream) {
 	w, route := s.writer, &s.envelope.Route
-	if (w.naming != named || s.audience != matched) && w.role == application && w.promise.Topic != policy.Discovery && route.Src.IsValid() {
+	if (w.naming != named || s.audience != matched) && w.role == application && !w.hidden && w.promise.Topic != policy.Discovery && route.Src.IsValid() {
 		r.directory.Wanted(now, w.guid, route.Src, route.Dst, false)
 	}
 }

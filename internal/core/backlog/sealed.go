@@ -1,0 +1,360 @@
+package backlog
+
+import (
+	"time"
+
+	"github.com/shaperd/shaperd/internal/core/intake"
+	"github.com/shaperd/shaperd/internal/core/list"
+	"github.com/shaperd/shaperd/internal/core/meter"
+	"github.com/shaperd/shaperd/internal/core/policy"
+	"github.com/shaperd/shaperd/internal/core/roster"
+	"github.com/shaperd/shaperd/internal/core/sealed"
+)
+
+// A parcel is the datagrams of one sealed sample or repair, which leave or are
+// dropped together. They wait among the stream's others, in the order that they came.
+type parcel struct {
+	policy.Parcel
+	origin  sealed.Origin
+	index   uint64 // among the stream's new samples
+	lastSeq int64  // 0 if hidden
+	tail    int    // as in sealed.Mark
+	queued  int    // how many of its datagrams wait
+	begun   bool
+	dropped bool
+}
+
+// sealing is what a queue keeps for its sealed samples.
+type sealing struct {
+	traits  sealed.Traits
+	parcels list.Deque[parcel] // those of which a datagram waits
+	// A writer's new samples and its repairs come from different threads, so one of each is open.
+	written, resent *parcel
+
+	orders, indexes uint64
+	sentIndex       uint64
+	roundEnd        uint64 // an order
+	roundUntil      time.Duration
+	streakEnd       uint64 // an index
+	repairDebt      int    // bytes of samples that have to leave before the next repair
+}
+
+const (
+	// A stream that seemed to be discovery is not, if it overloads the link with so much.
+	mostDiscovery = 256 << 10
+	// Readers ask only for what they have been told of, so a copy's original is near the head.
+	duplicateSearch = 1024
+)
+
+// Queued returns how many bytes wait on a stream.
+func (b *Backlog) Queued(s *roster.Stream) int { return b.queue(s).bytes }
+
+// PostSealed queues a datagram that leaves as it is, as its mark says.
+func (b *Backlog) PostSealed(now time.Duration, s *roster.Stream, d *intake.Datagram, m *sealed.Mark) {
+	q := b.queue(s)
+	if q.sealed == nil {
+		q.sealed = &sealing{}
+	}
+	var p *parcel
+	if m.Role == sealed.Begins || m.Role == sealed.Continues {
+		q.sealed.traits = m.Traits
+		if p = b.parcelFor(now, q, m, len(d.Payload)); p == nil {
+			return
+		}
+	} else {
+		q.sealed.traits.Oldest = max(q.sealed.traits.Oldest, m.Oldest)
+	}
+	q.noteOverwrite()
+	room := b.reserve(now, datagramCost(len(d.Payload)), q)
+	if !room && p != nil && !p.begun {
+		b.dropParcel(q, p, meter.Memory)
+	} else if !room {
+		s.Counter().Dropped(meter.Memory)
+	}
+	if !room || p != nil && p.dropped && !m.Precious {
+		return
+	}
+	datagram := b.post(now, q, &d.Envelope, d.Payload)
+	if datagram.sorted, datagram.precious, datagram.data = true, m.Precious, m.Piece; p == nil || p.dropped {
+		return
+	}
+	datagram.parcel, datagram.opens = p, p.Bytes == 0 && p.origin == sealed.Written
+	if p.queued++; p.queued == 1 {
+		q.sealed.parcels.Push(p)
+		q.changes++
+	}
+	p.Bytes, p.Fed, p.tail, p.lastSeq = p.Bytes+len(d.Payload), now, m.Tail, m.Piece.LastSeq
+	if p.Samples += m.Samples; p.origin == sealed.Repair {
+		q.sealed.repairDebt += policy.RepairShare * len(d.Payload)
+	} else if m.Origin == sealed.Repair {
+		b.unmask(now, q, p)
+	}
+}
+
+// parcelFor returns the parcel that a datagram belongs to, or nil if it is not wanted.
+func (b *Backlog) parcelFor(now time.Duration, q *queue, m *sealed.Mark, bytes int) *parcel {
+	z, origin, open := q.sealed, m.Origin, &q.sealed.resent
+	if m.Disguised || origin == sealed.Written {
+		origin, open = sealed.Written, &z.written
+	}
+	if m.Role == sealed.Begins || *open == nil {
+		z.orders++
+		*open = &parcel{Parcel: policy.Parcel{Order: z.orders, Arrived: now, Resent: origin != sealed.Written}, origin: origin}
+		switch p := *open; {
+		case origin == sealed.Written:
+			z.indexes++
+			p.index = z.indexes
+			q.Counter().Offered(0, true)
+			q.noteParcel(now)
+		case origin == sealed.Repair && !q.affordsRepair():
+			b.dropParcel(q, p, meter.Superseded)
+		}
+	}
+	if origin == sealed.Written {
+		q.Counter().OfferedMore(bytes)
+	} else if q.holds(m.Piece) {
+		q.Counter().Dropped(meter.Duplicate)
+		return nil
+	}
+	if (*open).dropped && !m.Precious {
+		return nil
+	}
+	return *open
+}
+
+// noteParcel tells the load of a new sample.
+func (q *queue) noteParcel(now time.Duration) {
+	backlog, waited := 0, time.Duration(0)
+	if p := q.oldestParcel(); p != nil {
+		backlog, waited = q.bytes, now-p.Arrived
+	}
+	if q.load = q.load.Arrival(now, backlog, waited); q.load.Overloaded() && backlog > mostDiscovery {
+		q.Writer().NoteBulk()
+	}
+}
+
+// noteOverwrite looks for a sample that the writer has given up before it left.
+func (q *queue) noteOverwrite() {
+	if p := q.oldestParcel(); p != nil && p.origin == sealed.Written && q.abandoned(p) {
+		q.Writer().NoteOverwrite()
+	}
+}
+
+func (q *queue) abandoned(p *parcel) bool {
+	return p.lastSeq != 0 && p.lastSeq < q.sealed.traits.Oldest
+}
+
+// oldestParcel returns the first that has not begun to leave, or nil.
+func (q *queue) oldestParcel() *parcel {
+	for i := range q.sealed.parcels.Len() {
+		if p := q.sealed.parcels.At(i); !p.begun {
+			return p
+		}
+	}
+	return nil
+}
+
+// holds reports whether the same data is queued already.
+func (q *queue) holds(piece sealed.Piece) bool {
+	for i := 0; piece.Seq != 0 && i < min(q.datagrams.Len(), duplicateSearch); i++ {
+		if q.datagrams.At(i).data.Covers(piece) {
+			return true
+		}
+	}
+	return false
+}
+
+// affordsRepair reports whether a repair may join the queue.
+func (q *queue) affordsRepair() bool {
+	z := q.sealed
+	if !q.linkLoad().Overloaded() || q.sealedContract().KeepsSealed(q.sealing()) {
+		z.repairDebt = 0
+	}
+	for i := 0; z.repairDebt > 0 && i < z.parcels.Len(); i++ {
+		if p := z.parcels.At(i); p.origin != sealed.Repair && p != z.written || p.begun && p.origin != sealed.Repair {
+			return false
+		}
+	}
+	return true
+}
+
+// unmask takes a parcel whose tail shows it to be a repair. A reader asks for the
+// rest of a sample at each heartbeat among its fragments, and so for all that is
+// still queued of it: that much of the repair's end is a copy.
+func (b *Backlog) unmask(now time.Duration, q *queue, p *parcel) {
+	z := q.sealed
+	p.origin, p.Resent, p.Fed = sealed.Repair, true, now
+	if leaving := z.parcels.At(0); leaving != p && leaving.begun && leaving.origin != sealed.Repair && leaving.tail == p.tail && leaving.queued <= p.queued {
+		for i, n := q.datagrams.Len()-1, leaving.queued; n > 0; i-- {
+			if d := q.datagrams.At(i); d.parcel == p {
+				p.Bytes, n = p.Bytes-len(d.payload), n-1
+				b.removeDatagram(q, i)
+			}
+		}
+		q.Counter().Dropped(meter.Duplicate)
+	}
+	if p.queued > 0 && !p.begun && !q.affordsRepair() {
+		b.dropParcel(q, p, meter.Superseded)
+	} else {
+		z.repairDebt += policy.RepairShare * p.Bytes
+	}
+}
+
+func (q *queue) sealing() policy.Sealing {
+	return policy.Sealing{Hidden: q.sealed.traits.Hidden, Disguised: q.sealed.traits.Disguised}
+}
+
+// sealedContract joins what discovery says with what the traffic shows.
+func (q *queue) sealedContract() policy.Contract {
+	c, t := q.Contract(), &q.sealed.traits
+	if t.Hidden || c.Keys == policy.KeysShown {
+		c.Keys = policy.KeysHidden
+	}
+	if !q.Matched() {
+		if c.Delivery = policy.BestEffort; t.Reliable {
+			c.Delivery = policy.Reliable
+		}
+	}
+	return c
+}
+
+// needsStreaks reports whether the stream may have a best-effort reader of a
+// reliable writer that swallows a sample after each hole.
+func (q *queue) needsStreaks() bool {
+	if !q.Matched() {
+		// Only nodes of one stack are known to understand each other's seals.
+		t := &q.sealed.traits
+		return t.Reliable && (!t.Answered || q.Multicast()) && !q.Writer().PeerDialect().ToleratesHoles
+	}
+	for _, rd := range q.Readers() {
+		if !rd.Reliable() && q.Writer().Reliable() && !rd.Dialect().ToleratesHoles {
+			return true
+		}
+	}
+	return false
+}
+
+// beginParcel notes that a parcel's first datagram is leaving.
+func (b *Backlog) beginParcel(now time.Duration, q *queue, p *parcel) {
+	z := q.sealed
+	if p.origin == sealed.Written {
+		if p.index != z.sentIndex+1 && q.needsStreaks() {
+			z.streakEnd = p.index + policy.Streak - 1
+		}
+		z.sentIndex = p.index
+	}
+	if p.origin != sealed.Repair && q.linkLoad().Overloaded() && (p.Order > z.roundEnd || now >= z.roundUntil) {
+		var lasts time.Duration
+		z.roundEnd, lasts = policy.SealedRound(q.sealedContract(), q.load, b.viewParcels(now, q))
+		z.roundUntil = now + lasts
+	}
+	p.begun = true
+}
+
+// leaveParcel notes that one of a parcel's datagrams is no longer queued.
+func (q *queue) leaveParcel(d *Datagram) {
+	z, p := q.sealed, d.parcel
+	if d.parcel = nil; p.begun && p.origin != sealed.Repair {
+		z.repairDebt = max(z.repairDebt-len(d.payload), 0)
+	}
+	if p.queued--; p.queued > 0 {
+		return
+	}
+	for i, n := 0, z.parcels.Len(); i < n; i++ {
+		for _, at := range [...]int{i, n - 1 - i} {
+			if z.parcels.At(at) == p {
+				z.parcels.Remove(at)
+				return
+			}
+		}
+	}
+}
+
+// viewParcels returns the samples that have not begun to leave, and keeps their parcels in b.viewed.
+func (b *Backlog) viewParcels(now time.Duration, q *queue) []policy.Parcel {
+	z := q.sealed
+	b.parcelView, b.viewed = b.parcelView[:0], b.viewed[:0]
+	for i := range z.parcels.Len() {
+		p := z.parcels.At(i)
+		if p.origin == sealed.Repair || p.begun {
+			continue
+		}
+		v := p.Parcel
+		v.Abandoned = q.abandoned(p)
+		v.Fixed = p.Order <= z.roundEnd && now < z.roundUntil ||
+			p.origin == sealed.Written && p.index <= z.streakEnd && (now-p.Arrived < policy.StreakAge || p.index+policy.Streak-2 == z.streakEnd)
+		b.parcelView, b.viewed = append(b.parcelView, v), append(b.viewed, p)
+	}
+	return b.parcelView
+}
+
+// shedSealed drops the sealed samples that overload condemns.
+func (b *Backlog) shedSealed(now time.Duration, q *queue) {
+	n, load := q.sealed.parcels.Len(), q.linkLoad()
+	if n < 2 || q.changes == 0 || q.changes*8 < n-8 || !load.Overloaded() {
+		return
+	}
+	q.changes = 0
+	view := b.viewParcels(now, q)
+	policy.ShedSealed(q.sealedContract(), q.sealing(), load, q.sealed.roundEnd, view)
+	for i, p := range b.viewed {
+		if view[i].Fate != policy.Keep {
+			q.load, p.dropped = q.load.Dropped(now), true
+			q.Counter().Dropped(meter.Superseded)
+		}
+	}
+	clear(b.viewed)
+	b.clearDropped(q)
+}
+
+func (b *Backlog) dropParcel(q *queue, p *parcel, why meter.Reason) {
+	if !p.dropped {
+		q.Counter().Dropped(why)
+	}
+	p.dropped = true
+	for i := q.datagrams.Len() - 1; p.queued > 0; i-- {
+		b.clearDatagram(q, i)
+	}
+}
+
+func (b *Backlog) clearDropped(q *queue) {
+	for i := 0; i < q.datagrams.Len(); {
+		if !b.clearDatagram(q, i) {
+			i++
+		}
+	}
+}
+
+// clearDatagram removes a datagram if its parcel is dropped, and reports whether it did.
+func (b *Backlog) clearDatagram(q *queue, i int) bool {
+	switch d := q.datagrams.At(i); {
+	case d.parcel == nil || !d.parcel.dropped:
+	case d.precious:
+		q.leaveParcel(d)
+	default:
+		b.removeDatagram(q, i)
+		return true
+	}
+	return false
+}
+
+// evictParcel drops a whole sample for room, and reports whether there was one. A
+// stream that keeps everything loses its newest, which the writer sends again.
+func (b *Backlog) evictParcel(q *queue, why meter.Reason) bool {
+	p := q.oldestParcel()
+	if p == nil {
+		return false
+	}
+	if last := q.sealed.parcels.Back(); !last.begun && q.sealedContract().KeepsSealed(q.sealing()) {
+		b.dropParcel(q, last, why)
+		return true
+	}
+	q.Counter().Dropped(why)
+	p.dropped = true
+	for i := 0; p.queued > 0; {
+		if !b.clearDatagram(q, i) {
+			i++
+		}
+	}
+	return true
+}

@@ -1,0 +1,131 @@
+package sealed
+
+import (
+	"time"
+
+	"github.com/shaperd/shaperd/internal/core/intake"
+	"github.com/shaperd/shaperd/rtps"
+)
+
+// Where whole messages are encrypted, a participant's writers cannot be told apart.
+// Its datagrams are sorted into lanes by their lengths, and each lane stands in for a writer.
+const (
+	smallLane     = iota // of one packet, which is where secure discovery and commands are
+	mediumLane           // whole samples that are larger
+	largeLane            // fragments, and the largest whole samples
+	discoveryLane        // what goes to a port of discovery
+)
+
+const (
+	largestSmall = 1200
+	// The lengths of what a message holds, beside its data.
+	infoSource, infoDest, heartbeat = 24, 16, 32
+	// What sealing adds to a payload, and to a submessage.
+	payloadSeal, submessageSeal = 44, 56
+)
+
+func lane(d *intake.Datagram, n int) rtps.GUID {
+	return rtps.GUID{Prefix: d.Header.Prefix, Entity: rtps.EntityID(n)<<8 | laneKind}
+}
+
+func (s *Sorter) sortMessage(now time.Duration, d *intake.Datagram) Mark {
+	length, vendor := d.Ciphers[0].Length, habits(d)
+	m := Mark{Role: Begins, Writer: lane(d, largeLane), Samples: 1}
+	t := s.track(now, m.Writer, d)
+	if t.lengths == nil {
+		t.lengths = &lengths{}
+	}
+	m.Traits = Traits{Hidden: true, Reliable: true, Disguised: !vendor.Security.DirectsOnlyRepairs}
+	// A small message may be discovery, whatever it seems to be.
+	m.Precious = length <= largestSmall
+	// A late fragment of the sample that has just ended would be lost anywhere else.
+	amid := t.train.open(now) || t.fragmented && now-t.train.at <= backToBack
+	switch fragment := int(vendor.Writer.RepairFragment); {
+	case length == vendor.Security.WithdrawalMessage:
+		m.Role = Farewell
+	case toDiscoveryPort(d):
+		m.Writer, m.Discovery = lane(d, discoveryLane), true
+	case onlyHeartbeats(length):
+		m.Role = Aside
+		for n := range largeLane {
+			s.noteOther(lane(d, n))
+		}
+		m.Others = s.others
+	case fragment > 0 && t.fragmented && t.train.full > 2*fragment && length > fragment && length <= fragment+2*fullSlack && !t.train.open(now):
+		t.resend(now, &m, false)
+	case length > largestSmall && (t.train.isFull(length, fullSlack) || m.Disguised && t.train.isTail(length)), amid && !t.lengths.familiar(now, length):
+		t.train.add(now, &m, length, length, fullSlack)
+		if t.fragmented = m.Role == Continues || t.train.usual > 0; m.Role == Continues && t.train.count > 0 && fragment > 0 {
+			t.Reliable = !bareFragments(length, fragment)
+		}
+		if m.Reliable = t.Reliable || fragment == 0 || !t.fragmented; m.Role == Continues {
+			m.Samples = 0
+		}
+		if !m.Disguised {
+			m.Origin, m.Tail = Written, 0
+		}
+	default:
+		if !amid {
+			t.lengths.note(now, length)
+		}
+		if length > largestSmall {
+			m.Writer = lane(d, mediumLane)
+		} else {
+			m.Writer, m.Precious = lane(d, smallLane), !t.lengths.familiar(now, length)
+		}
+	}
+	return m
+}
+
+// onlyHeartbeats reports whether a message has the length of a few heartbeats or short GAPs.
+func onlyHeartbeats(length int) bool {
+	const most = 4
+	for _, each := range [...]int{heartbeat, heartbeat + submessageSeal} {
+		for _, n := range [...]int{length - infoSource, length - infoSource - infoDest} {
+			if n > 0 && n%each == 0 && n/each <= most {
+				return true
+			}
+		}
+	}
+	return length <= infoSource+infoDest+longestControl
+}
+
+// bareFragments reports whether a message has the length of whole fragments with no
+// HEARTBEAT_FRAG, so that its writer is not reliable.
+func bareFragments(length, fragment int) bool {
+	extra := (length - infoSource - rtps.DataFragOverhead) % fragment
+	return extra == 0 || extra == payloadSeal || extra == submessageSeal || extra == payloadSeal+submessageSeal
+}
+
+// lengths are those of messages that have lately come by themselves. One that comes
+// amid a sample's fragments is another topic's, and not that sample's tail.
+type lengths [32]struct {
+	length, count int
+	at            time.Duration
+}
+
+const lengthMemory = 2 * time.Second
+
+func (l *lengths) note(now time.Duration, length int) {
+	oldest := &l[0]
+	for i := range l {
+		e := &l[i]
+		if e.length == length && now-e.at <= lengthMemory {
+			e.count, e.at = e.count+1, now
+			return
+		}
+		if e.at < oldest.at {
+			oldest = e
+		}
+	}
+	oldest.length, oldest.count, oldest.at = length, 1, now
+}
+
+func (l *lengths) familiar(now time.Duration, length int) bool {
+	for _, e := range l {
+		if e.length == length && now-e.at <= lengthMemory {
+			return e.count > 1
+		}
+	}
+	return false
+}
