@@ -62,6 +62,7 @@ func openNetwork(interfaces []string) (network, error) {
 	}
 	// A smaller buffer only means more requests.
 	sockopt.GrowReceiveBuffer(n.fd, receiveBuffer)
+	sockopt.OutlastDeadNeighbours(n.fd)
 	return n, nil
 }
 

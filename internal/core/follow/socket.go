@@ -11,6 +11,8 @@ import (
 	"github.com/mdlayher/socket"
 	"golang.org/x/net/bpf"
 	"golang.org/x/sys/unix"
+
+	"github.com/shaperd/shaperd/internal/ports/sockopt"
 )
 
 // An echoSocket is a raw ICMP or ICMPv6 socket on one interface. It needs
@@ -61,6 +63,7 @@ func openEchoSocket(iface string, v6 bool, id uint16) (*echoSocket, error) {
 		s.close()
 		return nil, fmt.Errorf("set up ICMP socket: %w", err)
 	}
+	sockopt.OutlastDeadNeighbours(s.fd)
 	return s, nil
 }
 
