@@ -44,21 +44,23 @@ func newStatusCommand() *cobra.Command {
 }
 
 func newTopCommand() *cobra.Command {
-	var interval time.Duration
+	var o top.Options
 	cmd := &cobra.Command{
 		Use:   "top",
 		Short: "Watch the traffic live",
 		Long:  "Watch links, topics, subscribers and controllers live. Press ? for the keys.",
 		Args:  exactly(0),
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			if interval < 100*time.Millisecond {
+			if o.Interval < 100*time.Millisecond {
 				return errors.New("--interval must be 100ms or more")
 			}
 			ctx, stop := signal.NotifyContext(cmd.Context(), syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP)
 			defer stop()
-			return top.Run(ctx, socketPath(cmd), interval)
+			o.Socket = socketPath(cmd)
+			return top.Run(ctx, o)
 		},
 	}
-	cmd.Flags().DurationVar(&interval, "interval", time.Second, "`TIME` between updates")
+	cmd.Flags().DurationVar(&o.Interval, "interval", time.Second, "`TIME` between updates")
+	cmd.Flags().BoolVarP(&o.All, "all", "a", false, allUsage)
 	return cmd
 }

@@ -9,14 +9,8 @@ import (
 )
 
 // act handles the keys that concern the selected row.
-func (m *model) act(k key, r *row) request {
+func (m *model) act(k rune, r *row) request {
 	switch k {
-	case keyEnter, ' ':
-		if open := m.panes[m.tab].open; open[r.id] {
-			delete(open, r.id)
-		} else if len(r.children) > 0 {
-			open[r.id] = true
-		}
 	case 't':
 		if r.controller != nil {
 			return trigger(r.controller.Name)
@@ -39,7 +33,7 @@ func trigger(controller string) request {
 
 // poll never lets one stray key stop a topic: starting to poll takes a number
 // and Enter.
-func (m *model) poll(k key, r *row) request {
+func (m *model) poll(k rune, r *row) request {
 	counting := func(op func(*poll.Client, context.Context, string, int64) (poll.Status, error), n int64) request {
 		return func(ctx context.Context, d daemon) (string, error) {
 			s, err := op(d.polls.For(r.subscriber), ctx, r.topic, n)

@@ -1,12 +1,16 @@
 package top
 
 import (
+	"cmp"
 	"math"
+	"slices"
+	"strconv"
 
+	"github.com/shaperd/shaperd/internal/control/status"
 	"github.com/shaperd/shaperd/internal/tools/view"
 )
 
-// A column shows a number, by which its table can be sorted. NaN is "-".
+// A column shows a number or words, by which its table can be sorted. NaN is "-".
 type column struct {
 	title string
 	width int
@@ -14,6 +18,17 @@ type column struct {
 	spell func(*row, float64) string
 	// alarm is the value from which the cell is coloured; 0 for never.
 	alarm float64
+	// optional leaves it out while no row has a value.
+	optional bool
+	words    func(*row) string // in place of all of these but the title
+}
+
+// compare orders rows by the column: the largest number first, or the first words.
+func (c column) compare(a, b *row) int {
+	if c.words != nil {
+		return cmp.Compare(c.words(a), c.words(b))
+	}
+	return cmp.Compare(c.value(b), c.value(a))
 }
 
 func (c column) text(r *row) string {
@@ -33,18 +48,37 @@ var (
 	offered = column{title: "OFFER", width: 5, value: func(r *row) float64 { return math.Round(r.OfferedBitRate) }}
 	sent    = column{title: "SENT", width: 5, value: func(r *row) float64 { return math.Round(r.SentBitRate) }}
 	hz      = column{title: "HZ", width: 5, value: func(r *row) float64 { return r.SentHz }}
-	delay   = column{title: "DELAY", width: 5, alarm: 0.1,
+	acked   = column{title: "ACKED", width: 5,
+		value: func(r *row) float64 {
+			switch r.acks {
+			case status.AcksCounted:
+				return r.PerSecond.Acknowledged
+			case "":
+				return math.NaN()
+			}
+			return -1
+		},
+		spell: func(r *row, v float64) string {
+			switch r.acks {
+			case status.AcksBestEffort:
+				return "b-e"
+			case status.AcksUnseen:
+				return "?"
+			}
+			return view.Number(v)
+		}}
+	delay = column{title: "DELAY", width: 5, alarm: 0.1,
 		value: func(r *row) float64 { return r.QueueDelaySeconds },
 		spell: func(_ *row, v float64) string { return view.Delay(v) }}
 	drops   = column{title: "DROP", width: 5, alarm: 0.01, value: func(r *row) float64 { return math.Ceil(r.trend.dropRate) }}
 	repairs = column{title: "REPAIR", width: 6, alarm: 0.01, value: func(r *row) float64 { return math.Ceil(r.trend.repairRate) }}
-	tokens  = column{title: "TOKENS", width: 6, value: func(r *row) float64 {
+	tokens  = column{title: "TOKENS", width: 6, optional: true, value: func(r *row) float64 {
 		if n, ok := view.FewestTokens(r.buckets); ok {
 			return count(n)
 		}
 		return math.NaN()
 	}}
-	polls = column{title: "POLL", width: 4,
+	polls = column{title: "POLL", width: 4, optional: true,
 		value: func(r *row) float64 {
 			if n, remaining := r.polled(); n > 0 {
 				return float64(remaining)
@@ -71,6 +105,15 @@ var (
 			return view.Number(v) + " auto"
 		}}
 
+	node = column{title: "NODE", words: func(r *row) string {
+		if len(r.nodes) > 1 {
+			return strconv.Itoa(len(r.nodes)) + " nodes"
+		}
+		return cmp.Or(r.nodes...)
+	}}
+	rule     = column{title: "RULE", words: func(r *row) string { return r.rule }}
+	typeName = column{title: "TYPE", words: func(r *row) string { return r.typeName }}
+
 	queued = column{title: "QUEUED", width: 7, value: func(r *row) float64 {
 		if r.child {
 			return math.NaN()
@@ -91,16 +134,40 @@ func count(n int64) float64 {
 	return float64(n)
 }
 
+// byName stands for a column's title where a table is sorted by its names.
+const byName = "name"
+
+// expendable are the numbers that a narrow screen does without, in that order.
+var expendable = []column{repairs, tokens, offered}
+
 // A layout is the shape of one table.
 type layout struct {
 	tab, title string
-	columns    []column
-	traffic    bool // its rows have rates to draw, and drops
+	numbers    []column
+	words      []column // as many as there is room for
+	traffic    bool     // its rows have rates to draw
 }
 
+var (
+	trafficNumbers = []column{offered, sent, hz, acked, delay, drops, repairs, tokens, polls}
+	trafficWords   = []column{node, rule, typeName}
+)
+
 var layouts = [tabCount]layout{
-	topicsTab:      {"Topics", "TOPIC", []column{offered, sent, hz, delay, drops, repairs, tokens, polls}, true},
-	subscribersTab: {"Subscribers", "SUBSCRIBER", []column{offered, sent, hz, delay, drops, repairs, tokens, polls}, true},
-	linksTab:       {"Links", "LINK", []column{offered, sent, hz, delay, drops, repairs, rate}, true},
-	controllersTab: {"Controllers", "CONTROLLER", []column{queued, tokens, maxTokens, added, period}, false},
+	topicsTab:      {"Topics", "TOPIC", trafficNumbers, trafficWords, true},
+	subscribersTab: {"Subscribers", "SUBSCRIBER", trafficNumbers, trafficWords, true},
+	linksTab:       {"Links", "LINK", []column{offered, sent, hz, acked, delay, drops, repairs, rate}, nil, true},
+	controllersTab: {"Controllers", "CONTROLLER", []column{queued, tokens, maxTokens, added, period}, nil, false},
+}
+
+// order returns how rows compare by the column with this title, and then by name.
+func (l layout) order(title string) func(a, b *row) int {
+	columns := slices.Concat(l.numbers, l.words)
+	i := slices.IndexFunc(columns, func(c column) bool { return c.title == title })
+	return func(a, b *row) (order int) {
+		if i >= 0 {
+			order = columns[i].compare(a, b)
+		}
+		return cmp.Or(order, cmp.Compare(a.name, b.name))
+	}
 }

@@ -9,7 +9,7 @@ import (
 )
 
 type model struct {
-	theme         theme
+	glyphs        glyphs
 	width, height int
 
 	status status.Status
@@ -17,18 +17,28 @@ type model struct {
 	tables [tabCount][]*row
 	trends map[string]*trend
 
+	page   page
+	scroll int // of a page other than the tables
 	tab    int
+	all    bool // idle rows show too
 	panes  [tabCount]pane
 	filter string
 	prompt *prompt
 	notice string
-	help   bool
 	quit   bool
 }
 
+type page int
+
+const (
+	tablesPage page = iota
+	detailPage      // of the selected row
+	helpPage
+)
+
 // A pane is how the user has arranged one table.
 type pane struct {
-	sortBy   int // an index of its columns; one past the last is the name
+	sortBy   string // the title of a column, or byName
 	reversed bool
 	open     map[string]bool // the rows whose children show
 	selected string          // the id of the row that the cursor follows; empty while it rests at the top
@@ -36,10 +46,10 @@ type pane struct {
 	scroll   int
 }
 
-func newModel(t theme) *model {
-	m := &model{theme: t, width: 80, height: 24}
+func newModel(g glyphs, all bool) *model {
+	m := &model{glyphs: g, all: all, width: 80, height: 24}
 	for i := range m.panes {
-		m.panes[i].open = map[string]bool{}
+		m.panes[i] = pane{sortBy: layouts[i].numbers[0].title, open: map[string]bool{}}
 	}
 	return m
 }
@@ -47,6 +57,9 @@ func newModel(t theme) *model {
 // report takes the outcome of a periodic request for the status.
 func (m *model) report(s status.Status, err error) {
 	if m.lost = err; err != nil {
+		for _, t := range m.trends {
+			t.skip()
+		}
 		return
 	}
 	if s.UptimeSeconds < m.status.UptimeSeconds { // restarted, so its counters did too
@@ -84,21 +97,23 @@ func (m *model) each(visit func(*row)) {
 	}
 }
 
-// visible returns the rows of the present table, filtered and sorted, and puts
-// the cursor on the selected one, or where that was.
-func (m *model) visible() (rows []*row) {
+// visible returns the rows of the present table, filtered and sorted, and how many
+// more are idle. It puts the cursor on the selected one, or where that was.
+func (m *model) visible() (rows []*row, hidden int) {
 	p := &m.panes[m.tab]
-	filter := strings.ToLower(m.filter)
-	matches := func(r *row) bool { return strings.Contains(strings.ToLower(r.name), filter) }
-	for _, r := range m.sorted(m.tables[m.tab]) {
-		if matches(r) {
-			rows = append(rows, r)
-			if p.open[r.id] {
-				rows = append(rows, m.sorted(r.children)...)
-			}
-		} else if found := slices.DeleteFunc(m.sorted(r.children), func(c *row) bool { return !matches(c) }); len(found) > 0 {
-			rows = append(append(rows, r), found...)
+	table := slices.DeleteFunc(slices.Clone(m.tables[m.tab]), func(r *row) bool {
+		return !m.matches(r) && !slices.ContainsFunc(r.children, m.matches)
+	})
+	table, hidden = m.shown(table)
+	for _, r := range table {
+		var children []*row
+		if !m.matches(r) {
+			children = slices.DeleteFunc(slices.Clone(r.children), func(c *row) bool { return !m.matches(c) })
+		} else if p.open[r.id] {
+			children = r.children
 		}
+		children, idle := m.shown(children)
+		rows, hidden = append(append(rows, r), children...), hidden+idle
 	}
 	if i := slices.IndexFunc(rows, func(r *row) bool { return r.id == p.selected }); i >= 0 {
 		p.cursor = i
@@ -106,22 +121,33 @@ func (m *model) visible() (rows []*row) {
 	if p.selected != "" {
 		p.moveTo(p.cursor, rows)
 	}
-	return rows
+	return rows, hidden
 }
 
-func (m *model) sorted(rows []*row) []*row {
-	p, columns := &m.panes[m.tab], layouts[m.tab].columns
-	return slices.SortedStableFunc(slices.Values(rows), func(a, b *row) int {
-		order := strings.Compare(a.name, b.name)
-		if p.sortBy < len(columns) {
-			value := columns[p.sortBy].value
-			order = cmp.Or(cmp.Compare(value(b), value(a)), order)
+func (m *model) matches(r *row) bool {
+	filter := strings.ToLower(m.filter)
+	has := func(text string) bool { return strings.Contains(strings.ToLower(text), filter) }
+	return filter == "" || has(r.name) || has(r.typeName) || slices.ContainsFunc(r.nodes, has)
+}
+
+// shown returns rows in the pane's order, less so many that are idle.
+func (m *model) shown(all []*row) (rows []*row, hidden int) {
+	p := &m.panes[m.tab]
+	rows = slices.DeleteFunc(slices.Clone(all), func(r *row) bool { return r.idle && !m.all })
+	if slices.SortStableFunc(rows, layouts[m.tab].order(p.sortBy)); p.reversed {
+		slices.Reverse(rows)
+	}
+	return rows, len(all) - len(rows)
+}
+
+// detailed returns the selected row, idle or not, or nil if it has gone.
+func (m *model) detailed() (found *row) {
+	m.each(func(r *row) {
+		if r.id == m.panes[m.tab].selected {
+			found = r
 		}
-		if p.reversed {
-			return -order
-		}
-		return order
 	})
+	return found
 }
 
 func (p *pane) moveTo(i int, rows []*row) {

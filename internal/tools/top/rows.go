@@ -2,7 +2,6 @@ package top
 
 import (
 	"cmp"
-	"fmt"
 	"net/netip"
 	"slices"
 
@@ -15,10 +14,18 @@ type row struct {
 	id   string // the same from one report to the next
 	name string
 	status.Traffic
-	about    [2]string // shown below the table while it is selected
+	// about describes it, title first. The first lines show while it is selected.
+	about    func() []string
 	children []*row
 	child    bool
+	idle     bool
 	trend    *trend
+
+	nodes          []string
+	typeName, rule string
+	acks           status.Acknowledgements
+	way            way
+	wait           float64 // of its oldest sample; for a link or a host, of those that no controller holds
 
 	rate       status.Rate
 	controller *status.Controller
@@ -30,6 +37,21 @@ type row struct {
 	subscribers []status.Subscriber
 }
 
+// A way is the worst that is known of the paths that a row's traffic takes.
+type way struct {
+	delay, loss float64
+	measured    bool // something would tell of loss
+}
+
+func wayTo(d status.Destination) way {
+	probed := d.Rate.Source == "probe" || d.Rate.Source == "acknack"
+	return way{d.Rate.DelaySeconds, d.Loss, probed || d.Loss > 0 || d.AcknowledgedSamples > 0}
+}
+
+func (w way) or(o way) way {
+	return way{max(w.delay, o.delay), max(w.loss, o.loss), w.measured || o.measured}
+}
+
 // The tables, in the order of their tabs.
 const (
 	topicsTab = iota
@@ -39,89 +61,124 @@ const (
 	tabCount
 )
 
+type place struct{ link, address string }
+
+// A builder makes the rows of one status, and finds those that others refer to.
+type builder struct {
+	links        map[string]*row
+	destinations map[place]*row
+	controllers  map[string]*status.Controller
+}
+
 func buildRows(s status.Status) (tables [tabCount][]*row) {
+	b := builder{map[string]*row{}, map[place]*row{}, map[string]*status.Controller{}}
 	for _, l := range s.Links {
-		r := &row{id: "link " + l.Name, name: l.Name, Traffic: l.Traffic, rate: l.Rate}
+		r := &row{id: "link " + l.Name, name: l.Name, Traffic: l.Traffic, rate: l.Rate, way: way{delay: l.Rate.DelaySeconds}}
 		if state := view.State(l); state != "up" {
 			r.name += " (" + state + ")"
 		}
-		r.about = [2]string{l.Name + ": " + view.Attachment(l), pace(l.Rate)}
-		tables[linksTab] = append(tables[linksTab], r)
+		r.about = func() []string { return aboutLink(s, l) }
+		b.links[l.Name], tables[linksTab] = r, append(tables[linksTab], r)
 	}
-
-	controllers := map[string]*status.Controller{}
 	for _, c := range s.Controllers {
-		controllers[c.Name] = &c
-		tables[controllersTab] = append(tables[controllersTab], controllerRow(&c))
+		b.controllers[c.Name], tables[controllersTab] = &c, append(tables[controllersTab], controllerRow(&c))
 	}
-
-	type place struct{ link, address string }
-	destinations := map[place]*row{}
 	for _, d := range s.Destinations {
-		r := &row{id: "destination " + d.Link + " " + d.Address, name: d.Address, Traffic: d.Traffic, rate: d.Rate}
-		r.about = [2]string{fmt.Sprintf("%s on %s: MTU %d, loss %.1f%%", d.Address, d.Link, d.MTU, 100*d.Loss), pace(d.Rate)}
-		destinations[place{d.Link, d.Address}] = r
-		tables[subscribersTab] = append(tables[subscribersTab], r)
+		r := &row{id: "destination " + d.Link + " " + d.Address, name: d.Address, Traffic: d.Traffic, rate: d.Rate, way: wayTo(d)}
+		r.about = func() []string { return aboutDestination(d, r.nodes) }
+		if l := b.links[d.Link]; l != nil {
+			l.way = l.way.or(r.way)
+		}
+		b.destinations[place{d.Link, d.Address}], tables[subscribersTab] = r, append(tables[subscribersTab], r)
 	}
-
-	for _, t := range s.Topics {
-		r := topicRow(t, controllers[t.Controller])
-		for _, sub := range t.Subscribers {
-			child := subscriberRow(r, sub)
-			r.children = append(r.children, child)
-			r.buckets = append(r.buckets, child.buckets...)
-			if d := destinations[place{sub.Link, sub.Address}]; d != nil {
-				twin := *child
-				twin.name = t.Name
-				d.children = append(d.children, &twin)
-				d.buckets = append(d.buckets, child.buckets...)
-				d.subscribers = append(d.subscribers, sub)
+	for _, g := range status.Groups(s.Topics) {
+		r := b.topicRow(g.Topic)
+		for _, sub := range g.Subscribers {
+			child := b.subscriberRow(r, g.Topic, sub)
+			if b.file(r, sub, *child); g.Parts == nil {
+				r.children = append(r.children, child)
 			}
+		}
+		for _, t := range g.Parts {
+			part := b.topicRow(t)
+			part.child, part.idle = true, false
+			r.children = append(r.children, part)
 		}
 		tables[topicsTab] = append(tables[topicsTab], r)
 	}
 	return tables
 }
 
-func pace(r status.Rate) string {
-	return "rate " + view.Pace(r) + ", network delay " + view.Delay(r.DelaySeconds)
-}
-
-func topicRow(t status.Topic, c *status.Controller) *row {
-	return &row{
-		id: "topic " + t.DDSName, name: t.Name, Traffic: t.Traffic,
-		controller: c, topic: t.DDSName, topicName: t.Name, subscribers: t.Subscribers,
-		about: [2]string{t.Name, fmt.Sprintf("%s, writers %d, controller %s, %s",
-			view.Reliability(t), t.Writers, cmp.Or(t.Controller, "none"), cmp.Or(t.Type, "type unknown"))},
-	}
-}
-
-func subscriberRow(topic *row, sub status.Subscriber) *row {
+func (b *builder) topicRow(t status.Topic) *row {
 	r := &row{
-		id: "subscriber " + sub.Link + " " + sub.Address + " " + topic.topic, name: sub.Address, Traffic: sub.Traffic, child: true,
-		controller: topic.controller, topicName: topic.topicName, subscribers: []status.Subscriber{sub},
-		about: [2]string{topic.name + " to " + sub.Address + " on " + sub.Link, topic.about[1]},
+		id: string(t.Kind) + " " + cmp.Or(t.DDSName, t.Name), name: t.Name, Traffic: t.Traffic, idle: t.Idle,
+		nodes: t.Nodes, typeName: cmp.Or(t.ROSType, t.Type), acks: t.Acknowledgements, wait: t.QueueDelaySeconds,
+		controller: b.controllers[t.Controller], topic: t.DDSName, topicName: t.Name, subscribers: t.Subscribers,
+		about: func() []string { return aboutTopic(t) },
 	}
-	if addr, err := netip.ParseAddr(sub.Address); err == nil && !addr.IsMulticast() {
-		r.topic, r.subscriber = topic.topic, addr
+	if t.Rule != nil {
+		r.rule = t.Rule.Match
 	}
-	if r.controller != nil {
-		if i := slices.IndexFunc(r.controller.Buckets, func(b status.Bucket) bool {
-			return b.Link == sub.Link && (b.Destination == "" || b.Destination == sub.Address)
-		}); i >= 0 {
-			r.buckets = r.controller.Buckets[i : i+1]
+	for _, sub := range t.Subscribers {
+		r.buckets = append(r.buckets, bucketOf(r.controller, sub)...)
+		if d := b.destinations[place{sub.Link, sub.Address}]; d != nil {
+			r.way = r.way.or(d.way)
 		}
 	}
 	return r
 }
 
-func controllerRow(c *status.Controller) *row {
-	r := &row{id: "controller " + c.Name, name: c.Name, controller: c, buckets: c.Buckets}
-	r.QueuedSamples, r.QueuedBytes = c.QueuedSamples, c.QueuedBytes
-	r.about = [2]string{
-		fmt.Sprintf("%s: scope %s, scheduling %s", c.Name, c.Scope, c.Scheduling),
-		fmt.Sprintf("bytes per token %s, leaked per period %s", view.Count(c.BytesPerToken), view.Count(c.TokensLeakedPerPeriod)),
+func (b *builder) subscriberRow(topic *row, t status.Topic, sub status.Subscriber) *row {
+	r := &row{
+		id: "subscriber " + sub.Link + " " + sub.Address + " " + topic.id, name: sub.Address, Traffic: sub.Traffic, child: true, idle: t.Idle,
+		nodes: sub.Nodes, acks: sub.Acknowledgements, wait: sub.QueueDelaySeconds,
+		controller: topic.controller, buckets: bucketOf(topic.controller, sub), topicName: t.Name, subscribers: []status.Subscriber{sub},
+		about: func() []string { return aboutSubscription(t, sub) },
 	}
+	if addr, err := netip.ParseAddr(sub.Address); err == nil && !addr.IsMulticast() {
+		r.topic, r.subscriber = topic.topic, addr
+	}
+	if d := b.destinations[place{sub.Link, sub.Address}]; d != nil {
+		r.way = d.way
+	}
+	return r
+}
+
+// file lists a subscription under its destination, and counts it there and on its link.
+func (b *builder) file(topic *row, sub status.Subscriber, twin row) {
+	d := b.destinations[place{sub.Link, sub.Address}]
+	if d != nil {
+		twin.name, twin.typeName, twin.rule = topic.name, topic.typeName, topic.rule
+		d.children, d.buckets, d.subscribers = append(d.children, &twin), append(d.buckets, twin.buckets...), append(d.subscribers, sub)
+		d.nodes = status.Union(d.nodes, sub.Nodes...)
+	}
+	for _, r := range [...]*row{d, b.links[sub.Link]} {
+		if r == nil || twin.idle {
+			continue
+		}
+		if r.acks = r.acks.Or(sub.Acknowledgements); !sub.Controlled {
+			r.wait = max(r.wait, sub.QueueDelaySeconds)
+		}
+	}
+}
+
+// bucketOf returns the bucket that a subscriber draws on, or none.
+func bucketOf(c *status.Controller, sub status.Subscriber) []status.Bucket {
+	if c == nil {
+		return nil
+	}
+	i := slices.IndexFunc(c.Buckets, func(b status.Bucket) bool {
+		return b.Link == sub.Link && (b.Destination == "" || b.Destination == sub.Address)
+	})
+	if i < 0 {
+		return nil
+	}
+	return c.Buckets[i : i+1]
+}
+
+func controllerRow(c *status.Controller) *row {
+	r := &row{id: "controller " + c.Name, name: c.Name, controller: c, buckets: c.Buckets, about: func() []string { return aboutController(c) }}
+	r.QueuedSamples, r.QueuedBytes = c.QueuedSamples, c.QueuedBytes
 	for i, b := range c.Buckets {
 		name := view.Bucket(b)
 		r.children = append(r.children, &row{

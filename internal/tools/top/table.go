@@ -1,56 +1,124 @@
 package top
 
-import "github.com/shaperd/shaperd/internal/tools/view"
+import (
+	"math"
+	"slices"
 
-const minName = 20
+	"github.com/shaperd/shaperd/internal/tools/view"
+)
 
-// widths shares what the columns leave between the name and the sparkline.
-func (l layout) widths(screen int) (name, spark int) {
-	name = screen - 1 // the cursor
-	for _, c := range l.columns {
-		name -= 1 + c.width
-	}
-	if !l.traffic || name < minName+len(" HISTORY") {
-		return name, 0
-	}
-	spark = min(max(len("HISTORY"), (name-minName)/2), trendLength)
-	return name - 1 - spark, spark
+const (
+	minName  = 14 // numbers give way before a name has less
+	goodName = 26 // the first column of words, before it has less than this
+	longName = 48 // and the others
+	maxWords = 32
+	minSpark = len("HISTORY")
+)
+
+// A grid is a layout fitted to some rows and a screen.
+type grid struct {
+	title       string
+	name, spark int
+	columns     []column
 }
 
-func (m *model) heading(l layout) string {
-	name, spark := l.widths(m.width)
-	line := " " + fit(l.title, name)
-	for _, c := range l.columns {
-		line += " " + view.Pad(c.title, c.width, true)
+// fit leaves out the columns in which no row has anything, and then those that find no room.
+func (l layout) fit(rows []*row, screen int) grid {
+	g, longest := grid{title: l.title}, len(l.title)
+	for _, r := range rows {
+		longest = max(longest, cells(r.label()))
 	}
-	if spark > 0 {
-		line += " " + view.Pad("HISTORY", spark, true)
-	}
-	return m.theme.paint(bold, line)
-}
-
-func (m *model) line(l layout, r *row, selected bool) string {
-	paint, line := m.theme.paint, " "
-	if selected { // one style for the whole line
-		paint, line = func(_ style, text string) string { return text }, ">"
-	}
-	name, spark := l.widths(m.width)
-	if r.child {
-		line, name = line+"  ", name-2
-	}
-	line += fit(r.name, name)
-	for _, c := range l.columns {
-		s := plain
-		if c.alarm > 0 && c.value(r) >= c.alarm {
-			s = yellow
+	room := screen - 1 - minName // the cursor takes one
+	for _, c := range l.numbers {
+		if !c.optional || slices.ContainsFunc(rows, func(r *row) bool { return !math.IsNaN(c.value(r)) }) {
+			g.columns, room = append(g.columns, c), room-1-c.width
 		}
-		line += " " + paint(s, view.Pad(c.text(r), c.width, true))
 	}
-	if spark > 0 {
-		line += " " + paint(cyan, m.theme.sparkline(r.trend.sent, spark))
+	for _, c := range expendable {
+		if i := slices.IndexFunc(g.columns, func(o column) bool { return o.title == c.title }); room < 0 && i >= 0 {
+			g.columns, room = slices.Delete(g.columns, i, i+1), room+1+c.width
+		}
+	}
+	g.name = minName
+	widenName := func(to int) {
+		more := max(0, min(to-g.name, room))
+		g.name, room = g.name+more, room-more
+	}
+	widenName(min(longest, goodName))
+	var words []column
+	for _, c := range l.words {
+		need := 0
+		for _, r := range rows {
+			need = max(need, cells(c.words(r)))
+		}
+		if c.width = min(max(need, len(c.title)), maxWords, room-1); need > 0 && c.width >= min(need, minName) && c.width >= len(c.title) {
+			words, room = append(words, c), room-1-c.width
+		}
+		widenName(min(longest, longName))
+	}
+	if widenName(longest); l.traffic && room > minSpark {
+		g.spark = min(room-1, trendLength)
+		room -= 1 + g.spark
+	}
+	widenName(screen)
+	g.columns = append(words, g.columns...)
+	return g
+}
+
+func (r *row) label() string {
+	if r.child {
+		return "  " + r.name
+	}
+	return r.name
+}
+
+// heading underlines the title of the column that the rows are sorted by.
+func (g grid) heading(sortBy string) line {
+	l := styled(plain, " ").add(bold, fit(g.title, g.name))
+	for _, c := range g.columns {
+		padding := view.Pad("", c.width-len(c.title), false)
+		if l = l.add(plain, " "); c.words == nil {
+			l, padding = l.add(plain, padding), ""
+		}
+		l = l.add(bold.Underline(c.title == sortBy), c.title).add(plain, padding)
+	}
+	if g.spark > 0 {
+		l = l.add(bold, " "+view.Pad("HISTORY", g.spark, true))
+	}
+	return l
+}
+
+func (m *model) line(g grid, r *row, selected bool) line {
+	cursor, indent, style := " ", "", plain
+	if selected {
+		cursor = ">"
+	}
+	if r.child {
+		indent = "  "
+	}
+	if r.idle {
+		style = faint
+	}
+	l := styled(style, cursor+indent+fit(r.name, g.name-len(indent)))
+	for _, c := range g.columns {
+		switch {
+		case c.words != nil:
+			l = l.add(style, " "+fit(c.words(r), c.width))
+		case c.alarm > 0 && c.value(r) >= c.alarm:
+			l = l.add(yellow, " "+view.Pad(c.text(r), c.width, true))
+		default:
+			l = l.add(style, " "+view.Pad(c.text(r), c.width, true))
+		}
+	}
+	if g.spark > 0 {
+		sent := r.trend.sent.last(g.spark)
+		l = append(l.add(plain, " "), m.glyphs.chart(sent, sent.peak(), g.spark, 1, cyan)[0]...)
 	}
 	if selected {
-		return m.theme.paint(reverse, line)
+		// Bars in reverse would read upside down, so the highlight ends before them.
+		for i := range l[:1+len(g.columns)] {
+			l[i].style = reverse
+		}
 	}
-	return line
+	return l
 }

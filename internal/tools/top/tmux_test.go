@@ -11,7 +11,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/charmbracelet/x/ansi"
+	"github.com/rivo/uniseg"
 
 	"github.com/shaperd/shaperd/internal/control/socketapi/apitest"
 )
@@ -19,7 +19,7 @@ import (
 // TestMain lets tmux run the test binary as the view.
 func TestMain(m *testing.M) {
 	if socket := os.Getenv("TOP_TEST_SOCKET"); socket != "" {
-		fmt.Println("returned", Run(context.Background(), socket, 100*time.Millisecond))
+		fmt.Println("returned", Run(context.Background(), Options{Socket: socket, Interval: 100 * time.Millisecond}))
 		return
 	}
 	m.Run()
@@ -37,7 +37,7 @@ func openWindow(t *testing.T, socket, env string) window {
 	if err != nil {
 		t.Fatal(err)
 	}
-	w := window{t, socket + ".tmux"}
+	w := window{t, apitest.SocketPath(t)}
 	script := `before=$(stty -g); env TOP_TEST_SOCKET="$1" ` + env + ` "$0"; [ "$before" = "$(stty -g)" ] && echo restored; sleep 60`
 	w.tmux("new-session", "-d", "-x", "80", "-y", "24", "sh", "-c", script, self, socket)
 	t.Cleanup(func() { w.tmux("kill-server") })
@@ -77,9 +77,9 @@ func TestInTerminal(t *testing.T) {
 	stop := apitest.Serve(t, socket, backend)
 	w := openWindow(t, socket, "LC_ALL=C.UTF-8 NO_COLOR=")
 
-	screen := w.await(`^>/cam.* 72.0M 19.2M +7.70 128ms .*██\n(?s:.*)q quit`)
+	screen := w.await(`\Awlan0 is overloaded(?s:.*)██\s(?s:.*)^>/cam.* 72.0M 19.2M +7.70 +b-e 128ms (?s:.*)q quit`)
 	for line := range strings.Lines(screen) {
-		if strings.HasPrefix(line, " /カ") && ansi.StringWidth(line[:strings.LastIndex(line, "-")+1]) != 72 {
+		if strings.HasPrefix(line, " /カ") && uniseg.StringWidth(line[:strings.LastIndex(line, "-")+1]) != 80 {
 			t.Errorf("wide characters moved the columns: %q", line)
 		}
 	}
@@ -90,7 +90,7 @@ func TestInTerminal(t *testing.T) {
 	w.keys("/odd", "Enter")
 	w.await(`^` + regexp.QuoteMeta(`/odd\x1b[2J"q"\n\u009b\u202e`))
 	w.keys("Escape")
-	w.await("of 6, by OFFER -")
+	w.await("of 6, by OFFER ─")
 	w.keys("/diag", "Enter", "t")
 	w.await("^triggered telemetry")
 	w.keys("/", "BSpace", "BSpace", "BSpace", "BSpace", "map", "Enter", "+", "Enter", "Down", "p3")
@@ -107,29 +107,38 @@ func TestInTerminal(t *testing.T) {
 	stop()
 	w.await("^STALE, retrying: shaperd is not running")
 	apitest.Serve(t, socket, backend)
-	w.await("^shaperd 1.2.3")
+	w.await("^wlan0 is overloaded")
 
 	w.tmux("resize-window", "-x", "40", "-y", "10")
 	w.await("^top needs 60x12")
 	w.tmux("resize-window", "-x", "120", "-y", "30")
 	w.keys("2", "Enter")
-	w.await(`^   /camera/front/image_raw/compressed +72.0M`)
+	w.await(`^   /camera/front/image_raw/compressed .* 72.0M`)
 	w.keys("q")
-	if screen := w.await("^returned <nil>\nrestored"); strings.Contains(screen, "HISTORY") {
+	if screen := w.await("^returned <nil>\nrestored"); strings.Contains(screen, "OFFER") {
 		t.Error("the view stayed on the screen")
 	}
 }
 
-func TestPlainTerminal(t *testing.T) {
+func TestPlainTerminals(t *testing.T) {
 	socket := apitest.SocketPath(t)
 	apitest.Serve(t, socket, new(apitest.Backend))
-	w := openWindow(t, socket, "LC_ALL=C NO_COLOR=1")
-	w.await(`^ /odom .*@@\n(?s:.*)q quit`)
-	if w.coloured() {
-		t.Error("colour in spite of NO_COLOR")
+	for name, env := range map[string]string{
+		"no colour":   "LC_ALL=C NO_COLOR=1",
+		"serial":      "LC_ALL=en_US.ISO-8859-1 TERM=vt220",
+		"unknown":     "LC_ALL=C NO_COLOR=1 TERM=of-the-future",
+		"no /dev/tty": "LC_ALL=C NO_COLOR=1 setsid -w",
+	} {
+		t.Run(name, func(t *testing.T) {
+			w := openWindow(t, socket, env)
+			w.await(`@@ (?s:.*)^ /odom (?s:.*)q quit`)
+			if w.coloured() {
+				t.Error("it has colour")
+			}
+			w.keys("?")
+			w.await("Press any key")
+			w.keys("C-c")
+			w.await("^returned <nil>\nrestored")
+		})
 	}
-	w.keys("?")
-	w.await("Press any key")
-	w.keys("C-c")
-	w.await("^returned <nil>\nrestored")
 }

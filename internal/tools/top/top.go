@@ -1,14 +1,14 @@
 // Package top is the live view. A model holds all state and turns it into
-// lines; Run feeds it reports, keys and the outcomes of requests, and puts the
-// lines on the terminal.
+// lines; Run feeds it reports, keys and the outcomes of requests, and has tcell
+// put the lines on the terminal.
 package top
 
 import (
 	"context"
-	"os"
-	"os/signal"
-	"syscall"
+	"fmt"
 	"time"
+
+	"github.com/gdamore/tcell/v2"
 
 	"github.com/shaperd/shaperd/internal/control/socketapi"
 	"github.com/shaperd/shaperd/poll"
@@ -16,32 +16,37 @@ import (
 
 const requestTimeout = 3 * time.Second
 
-// Run shows the daemon on socket, refreshed each interval, until the user
-// quits or ctx ends. It fails if the daemon cannot be reached at first, and
-// waits for it if it goes away later.
-func Run(ctx context.Context, socket string, interval time.Duration) error {
+// Options say what Run shows.
+type Options struct {
+	Socket   string
+	Interval time.Duration // between updates
+	All      bool          // begin with the idle rows shown
+}
+
+// Run shows the daemon until the user quits or ctx ends. It fails if the daemon
+// cannot be reached at first, and waits for it if it goes away later.
+func Run(ctx context.Context, o Options) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	if err := checkTerminal(); err != nil {
 		return err
 	}
-	d := daemon{socketapi.NewClient(socket), poll.NewLocal(socket)}
+	d := daemon{socketapi.NewClient(o.Socket), poll.NewLocal(o.Socket)}
 	defer d.polls.Close()
 	first, err := d.control.Status(ctx)
 	if err != nil {
 		return err
 	}
-	m := newModel(themeFromEnv())
+	m := newModel(glyphsFromLocale(), o.All)
 	m.report(first, nil)
 
-	resized := make(chan os.Signal, 1)
-	signal.Notify(resized, syscall.SIGWINCH)
-	defer signal.Stop(resized)
-	screen, err := openTerminal()
+	screen, err := openScreen()
 	if err != nil {
 		return err
 	}
-	defer screen.close()
+	defer screen.Fini()
+	events := make(chan tcell.Event, 64)
+	go screen.ChannelEvents(events, nil)
 
 	// Other goroutines reach the model only through updates.
 	updates := make(chan func())
@@ -52,7 +57,7 @@ func Run(ctx context.Context, socket string, interval time.Duration) error {
 		}
 	}
 	requests := make(chan request, 16)
-	press := func(k key) {
+	press := func(k *tcell.EventKey) {
 		if r := m.press(k); r != nil {
 			select {
 			case requests <- r:
@@ -61,22 +66,24 @@ func Run(ctx context.Context, socket string, interval time.Duration) error {
 			}
 		}
 	}
-	go func() {
-		defer cancel()
-		readKeys(os.Stdin, func(k key) { post(func() { press(k) }) })
-	}()
-	go d.work(ctx, interval, requests, m, post)
+	go d.work(ctx, o.Interval, requests, m, post)
 
 	for !m.quit {
-		m.width, m.height = screen.size()
-		if err := screen.draw(m.lines()); err != nil {
-			return err
+		if len(events) == 0 { // a paste or a held key is drawn once
+			paint(screen, m)
 		}
 		select {
 		case update := <-updates:
 			update()
-		case <-resized:
-			screen.forget()
+		case event := <-events:
+			switch e := event.(type) {
+			case *tcell.EventKey:
+				press(e)
+			case *tcell.EventResize:
+				screen.Sync()
+			case *tcell.EventError:
+				return fmt.Errorf("reading the terminal: %w", e)
+			}
 		case <-ctx.Done():
 			return nil
 		}

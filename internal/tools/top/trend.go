@@ -1,11 +1,13 @@
 package top
 
-// trendLength is how many reports the widest sparkline shows.
-const trendLength = 60
+import "math"
+
+// trendLength is how many reports the widest plot shows.
+const trendLength = 80
 
 // A trend is what successive reports tell about one row.
 type trend struct {
-	sent                 []float64 // bit/s, oldest first
+	sent, delay, loss    series
 	dropRate, repairRate float64
 
 	uptime         float64 // at the last report
@@ -19,5 +21,18 @@ func (t *trend) record(uptime float64, r *row) {
 		t.repairRate = float64(r.RepairPackets-min(r.RepairPackets, t.repairs)) / elapsed
 	}
 	t.uptime, t.drops, t.repairs = uptime, drops, r.RepairPackets
-	t.sent = append(t.sent[max(0, len(t.sent)+1-trendLength):], r.SentBitRate)
+	loss := math.NaN()
+	if r.way.measured {
+		loss = r.way.loss
+	}
+	t.add(r.SentBitRate, r.wait+r.way.delay, loss)
+}
+
+// skip leaves a hole for a report that did not come.
+func (t *trend) skip() { t.add(math.NaN(), math.NaN(), math.NaN()) }
+
+func (t *trend) add(sent, delay, loss float64) {
+	t.sent = append(t.sent.last(trendLength-1), sent)
+	t.delay = append(t.delay.last(trendLength-1), delay)
+	t.loss = append(t.loss.last(trendLength-1), loss)
 }

@@ -3,7 +3,7 @@ package view
 import (
 	"strings"
 
-	"github.com/charmbracelet/x/ansi"
+	"github.com/rivo/uniseg"
 
 	"github.com/shaperd/shaperd/internal/support/safetext"
 )
@@ -36,7 +36,7 @@ func (t table) String() string {
 	widths := make([]int, len(heading))
 	for _, row := range rows {
 		for i, cell := range row {
-			if w := ansi.StringWidth(cell); w <= maxColumn && len(row) > 1 {
+			if w := uniseg.StringWidth(cell); w <= maxColumn && len(row) > 1 {
 				widths[i] = max(widths[i], w)
 			}
 		}
@@ -54,7 +54,7 @@ func (t table) String() string {
 
 // Pad fills text with spaces up to width cells, on the left if it is to align right.
 func Pad(text string, width int, right bool) string {
-	fill := strings.Repeat(" ", max(0, width-ansi.StringWidth(text)))
+	fill := strings.Repeat(" ", max(0, width-uniseg.StringWidth(text)))
 	if right {
 		return fill + text
 	}

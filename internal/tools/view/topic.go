@@ -10,8 +10,8 @@ import (
 	"github.com/shaperd/shaperd/internal/control/status"
 )
 
-// A list of more nodes than this ends in a count: every node writes /rosout.
-const maxNodes = 3
+// MaxNodes is how many nodes a list names before it ends in a count: every node writes /rosout.
+const MaxNodes = 3
 
 func topics(all []status.Topic, showIdle bool) string {
 	t := table{{"TOPIC", ">OFFERED", ">SENT", ">HZ IN", ">HZ OUT", ">SAMPLES", ">ACKED", ">QUEUED", ">DELAY", "DROPS"}}
@@ -77,8 +77,8 @@ func Type(t status.Topic) string { return cmp.Or(t.ROSType, t.Type, "type unknow
 
 // Nodes lists the first few of some nodes.
 func Nodes(names []string) string {
-	if len(names) > maxNodes {
-		return fmt.Sprintf("%s and %d more", strings.Join(names[:maxNodes-1], ", "), len(names)-maxNodes+1)
+	if len(names) > MaxNodes {
+		return fmt.Sprintf("%s and %d more", strings.Join(names[:MaxNodes-1], ", "), len(names)-MaxNodes+1)
 	}
 	return strings.Join(names, ", ")
 }
