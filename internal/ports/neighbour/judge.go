@@ -37,7 +37,7 @@ type judge struct {
 
 // look takes in the silent neighbours, updates the limit, and returns those that
 // have had their time to answer. It reads the sockets only if there are some.
-func (j *judge) look(now time.Duration, silent []Silent, read func() sockets) (overdue []netip.Addr, s sockets) {
+func (j *judge) look(now time.Duration, silent []Silent, read func() sockets) (overdue []Silent, s sockets) {
 	since, dead := make(map[netip.Addr]time.Duration, len(silent)), false
 	for _, n := range silent {
 		first, known := j.since[n.Addr]
@@ -48,7 +48,7 @@ func (j *judge) look(now time.Duration, silent []Silent, read func() sockets) (o
 			first = min(first, now-deadTime)
 		}
 		if since[n.Addr] = first; now-first >= answerTime {
-			overdue = append(overdue, n.Addr)
+			overdue = append(overdue, n)
 		}
 		dead = dead || now-first >= deadTime
 	}

@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"net/netip"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -135,16 +136,15 @@ func (k *Keeper) keep(now time.Duration, t *keptTable, read func() sockets) erro
 		return err
 	}
 	overdue, s := t.look(now, neighbours.silent, read)
-	changed := t.limit != t.applied
-	if changed {
+	if t.limit != t.applied {
 		if err := k.apply(t, overdue); err != nil {
 			return err
 		}
 	}
 	if t.index != 0 {
-		if changed || s.full() {
-			for _, addr := range overdue[:min(len(overdue), maxTrimmed)] {
-				trim(k.iface, addr)
+		for _, n := range overdue[:min(len(overdue), maxTrimmed)] {
+			if s.fullest > s.budget() && !n.Failed { // which has no queue, and would be asked for anew
+				trim(k.iface, n.Addr)
 			}
 		}
 		k.resolveForgotten(t, neighbours.resolved)
@@ -154,13 +154,13 @@ func (k *Keeper) keep(now time.Duration, t *keptTable, read func() sockets) erro
 }
 
 // apply acts on a change of the judge's limit.
-func (k *Keeper) apply(t *keptTable, overdue []netip.Addr) (err error) {
+func (k *Keeper) apply(t *keptTable, overdue []Silent) (err error) {
 	was := t.index
 	switch {
 	case t.limit == 0:
 		t.takenOver = false
 		if err = t.restore(k.index); err == nil && was != 0 {
-			k.log.Info("silent addresses no longer fill a send buffer: unres_qlen_bytes is restored", "family", t.name)
+			k.log.Info("addresses that do not answer no longer fill a send buffer: unres_qlen_bytes is the host's again", "family", t.name)
 		}
 	case !t.takenOver:
 		if err = t.lower(k.index, t.limit); errors.Is(err, errTakenOver) {
@@ -168,13 +168,21 @@ func (k *Keeper) apply(t *keptTable, overdue []netip.Addr) (err error) {
 			t.takenOver, err = true, t.restore(k.index)
 		} else if err == nil && was == 0 && t.index != 0 {
 			k.log.Info("addresses that do not answer were filling a send buffer: unres_qlen_bytes is lowered meanwhile",
-				"addresses", fmt.Sprint(overdue[:min(len(overdue), maxNamed)]), "from", t.original, "to", t.limit)
+				"addresses", addresses(overdue), "from", t.original, "to", t.limit)
 		}
 	}
 	if err == nil {
 		t.applied = t.limit
 	}
 	return err
+}
+
+func addresses(silent []Silent) string {
+	var names []string
+	for _, n := range silent[:min(len(silent), maxNamed)] {
+		names = append(names, n.Addr.String())
+	}
+	return strings.Join(names, ",")
 }
 
 // resolveForgotten asks again for the live neighbours that the kernel has just
