@@ -32,7 +32,7 @@ func newControllerCommand() *cobra.Command {
 		&cobra.Command{
 			Use:               "set CONTROLLER KEY=VALUE...",
 			Short:             "Change parameters until the next reload",
-			Long:              "Change parameters until the next reload. Keys and values are as in the config.",
+			Long:              "Change parameters until the next reload or reboot: a restart keeps them.\nKeys and values are as in the config.",
 			Example:           "  shaperd controller set telemetry tokens_added_per_period=20 period=10ms",
 			Args:              between(2, math.MaxInt),
 			ValidArgsFunction: completeController,
