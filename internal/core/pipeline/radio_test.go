@@ -294,3 +294,20 @@ func TestNothingWaitsForASlowHeartbeat(t *testing.T) {
 		}
 	}
 }
+
+func TestAReaderThatAsksForOneSampleAtATimeDoesNotFallBehind(t *testing.T) {
+	const delay, written = 300 * time.Millisecond, 300
+	load := radio.Load{Size: 40_000, Hz: 10, Reliable: true, Depth: 10}
+	for seed := range uint64(3) {
+		// Too little room is spare to send samples twice.
+		c := newCrossing(t, lossy(4e6, delay, 0.008), seed, "")
+		camera := c.add(rtps.VendorCyclone, rtps.VendorCyclone, load, written)
+		c.play(33 * time.Second)
+		_, staleness := camera.between(c, learnt, 30*time.Second)
+		// A sample is given up after two and a half round trips, in the next round of repair.
+		want := 5*delay + 2*delay + delay
+		if got := len(camera.reader.Got); got < written*9/10 || staleness.Percentile(95) > want {
+			t.Errorf("seed %d: %d of %d, %v stale, want %v", seed, got, written, staleness.Percentile(95), want)
+		}
+	}
+}

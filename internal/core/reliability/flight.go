@@ -146,13 +146,25 @@ func (m *Machine) nextRetained(now time.Duration, st *stream, from, to int64) in
 func (m *Machine) nextRetainedOn(now time.Duration, st *stream, from, to int64) int64 {
 	for i := st.search(from); i < st.flights.Len() && st.flights.At(i).seq < to; i++ {
 		f := st.flights.At(i)
-		if progress, _ := m.backlog.Find(st.Stream, f.seq); progress == Repairing || now-f.sentAt < retainTime(st) && f.round < maxRetainedRounds {
+		if progress, _ := m.backlog.Find(st.Stream, f.seq); progress == Repairing || now-f.sentAt < retainTime(st) && f.round < maxRetainedRounds && !st.holdsUp(now, i, to) {
 			if c, _ := m.backlog.Cached(st.Writer(), f.seq); c.Whole {
 				return f.seq
 			}
 		}
 	}
 	return to
+}
+
+// holdsUp reports whether retaining a flight whose repair has left, and will all but
+// surely complete it, would make the readers wait for a later one whose time was
+// over a round trip ago. A reader that asks for one partial sample in each round trip
+// would otherwise never catch up.
+func (st *stream) holdsUp(now time.Duration, i int, givenUpBelow int64) bool {
+	if !st.flights.At(i).assured || i+1 == st.flights.Len() {
+		return false
+	}
+	next := st.flights.At(i + 1)
+	return next.seq < givenUpBelow && now-next.sentAt >= retainTime(st)+st.Path().AnswerTime()
 }
 
 // Widen makes an address take in another reader too, and reports whether it had to.
