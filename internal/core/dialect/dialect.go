@@ -66,6 +66,11 @@ type Participant struct {
 	// AnswersEmptyAckNack says that an ACKNACK with a base of 0 and no bits gets a
 	// heartbeat from its SEDP writers at once. To others that is malformed.
 	AnswersEmptyAckNack bool
+	// MayUseServer says that it may be the client of a discovery server.
+	MayUseServer bool
+	// StampsBirth says that each time it repeats its first announcement, that has
+	// the time of its creation.
+	StampsBirth bool
 }
 
 // Security is what a vendor's traffic still shows when DDS Security encrypts it.
@@ -112,6 +117,7 @@ var table = map[rtps.Vendor]*Dialect{
 			Liveliness:          ByAnyHeartbeat, // it renews the lease before it looks at the count or at reliability
 		},
 		Participant: Participant{
+			StampsBirth:     true, // it sends the stored sample again
 			ReadsSourcePort: true, // and by default it has no well-known port
 		},
 		Security: Security{
@@ -138,6 +144,8 @@ var table = map[rtps.Vendor]*Dialect{
 			Liveliness:          ByFragment,           // its best-effort reader ignores heartbeats, and its reliable one old counts
 		},
 		Participant: Participant{
+			StampsBirth:         true, // it sends the stored sample again
+			MayUseServer:        true, // with ROS_DISCOVERY_SERVER, or by a profile
 			AnswersEmptyAckNack: true, // its own readers begin with one, and nothing else gets a heartbeat at once
 		},
 		Security: Security{
