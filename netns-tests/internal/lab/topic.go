@@ -41,6 +41,7 @@ func EachPairing(t *testing.T, test func(t *testing.T, n *Network, from, to Stac
 // Topic is a topic with its QoS and its publisher's load.
 type Topic struct {
 	Name string  // as in DDS: "rt/scan"
+	Type string  // as in DDS, in place of the lab's own name for its one type
 	Size int     // serialized bytes, less the 4 of encapsulation; 32 or more
 	Hz   float64 // 0: as fast as the writer takes them
 	// Burst is how many samples are written back to back, Hz times a second;
@@ -147,6 +148,7 @@ func (n Node) arguments(id int) []string {
 			role = "--pub"
 		}
 		a = append(a, role, t.Name)
+		add(&a, "--type", t.Type)
 		add(&a, "--size", t.Size)
 		add(&a, "--hz", t.Hz)
 		add(&a, "--reliable", t.Reliable)

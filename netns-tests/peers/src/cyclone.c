@@ -122,8 +122,10 @@ static void mark_service(dds_qos_t *qos, const struct topic *t) {
 }
 
 void stack_add(struct topic *t) {
-  const dds_topic_descriptor_t *type = t->keys ? &lab_KeyedSample_desc : &lab_Sample_desc;
-  dds_entity_t topic = must(dds_create_topic(participant, type, t->name, NULL, NULL), t->name);
+  dds_topic_descriptor_t type = t->keys ? lab_KeyedSample_desc : lab_Sample_desc;
+  if (t->type)
+    type.m_typename = t->type;
+  dds_entity_t topic = must(dds_create_topic(participant, &type, t->name, NULL, NULL), t->name);
 
   dds_qos_t *qos = dds_create_qos();
   dds_history_kind_t history = t->keep_all ? DDS_HISTORY_KEEP_ALL : DDS_HISTORY_KEEP_LAST;

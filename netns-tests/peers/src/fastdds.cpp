@@ -157,16 +157,19 @@ void stack_open(const options *o) {
   if (!participant)
     die("cannot create a participant");
   reply_reader = {participant->guid().guidPrefix, 0x104}; // until there is one
-  for (bool keyed : {false, true})
-    TypeSupport(new MessageType(keyed)).register_type(participant);
   publisher = participant->create_publisher(PUBLISHER_QOS_DEFAULT);
   subscriber = participant->create_subscriber(SUBSCRIBER_QOS_DEFAULT);
 }
 
 void stack_add(topic *t) {
   auto *named = dynamic_cast<Topic *>(participant->lookup_topicdescription(t->name));
+  TypeSupport type(new MessageType(t->keys));
+  if (t->type)
+    type->setName(t->type);
+  if (participant->find_type(type->getName()).empty())
+    type.register_type(participant);
   if (!named)
-    named = participant->create_topic(t->name, MessageType(t->keys).getName(), TOPIC_QOS_DEFAULT);
+    named = participant->create_topic(t->name, type->getName(), TOPIC_QOS_DEFAULT);
   if (!named)
     die("%s: cannot create the topic", t->name);
   if (t->writer) {

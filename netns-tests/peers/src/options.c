@@ -13,7 +13,7 @@ static const char usage[] =
     "       --node ROS_NAME --short-gids\n"
     "topic: --size BYTES --hz N --reliable --depth N --keep-all --transient-local\n"
     "       --keys N --idle-keys N --related --reply TOPIC --burst N --with TOPIC --take-hz N\n"
-    "       --lifespan NS --lease NS --manual-liveliness --assert-hz N\n"
+    "       --lifespan NS --lease NS --manual-liveliness --assert-hz N --type NAME\n"
     "stdin: write TOPIC COUNT | warm TOPIC | dispose TOPIC KEY | acked TOPIC MS | stop TOPIC\n"
     "       assert TOPIC | leave\n"
     "TOPIC is a position among the --pub and --sub options, from 0.";
@@ -70,6 +70,7 @@ static bool node_option(char ***arg, struct options *o) {
 
 static bool topic_option(char ***arg, struct topic *t) {
   if IS("--size") t->size = number(arg);
+  else if IS("--type") t->type = text(arg);
   else if IS("--hz") t->hz = number(arg);
   else if IS("--reliable") t->reliable = true;
   else if IS("--depth") t->depth = number(arg);

@@ -19,6 +19,7 @@ enum { NODE_LIST_SIZE = 4096 };
 struct topic {
   int index; // position on the command line; names it in commands and events
   const char *name;
+  const char *type; // the name to announce for it, or NULL for that in sample.idl
   bool writer, reliable, keep_all, transient_local, related, manual_liveliness;
   int depth;
   uint32_t size, keys, idle_keys, burst;
