@@ -22,9 +22,17 @@ const (
 	paramDefaultMulticast = 0x0048
 	paramParticipantGUID  = 0x0050
 	paramBuiltinEndpoints = 0x0058
+	paramProperties       = 0x0059
 	paramEndpointGUID     = 0x005a
 	paramEntityName       = 0x0062
+	paramIdentityToken    = 0x1001
 	paramDomainTag        = 0x4014
+)
+
+// The inline QoS that names a sample's origin. Fast DDS knew only its own at first.
+const (
+	paramSampleIdentity       = 0x0083
+	paramVendorSampleIdentity = 0x800f
 )
 
 // The encapsulations of a parameter list.

@@ -34,6 +34,8 @@ type Participant struct {
 	DomainTag string
 	Lease     time.Duration // an infinite one is 68 years
 	Builtin   BuiltinSet
+	Role      Role
+	Secured   bool // it has an identity of DDS Security
 	// Where its endpoints receive, unless they say otherwise.
 	Unicast, Multicast []netip.AddrPort
 	// Where it receives discovery.
@@ -83,6 +85,10 @@ func (p *Participant) decode(id uint16, c *cdr) {
 		p.Lease = c.duration()
 	case paramBuiltinEndpoints:
 		p.Builtin = BuiltinSet(c.uint32())
+	case paramProperties:
+		p.Role = c.role()
+	case paramIdentityToken:
+		p.Secured = true
 	case paramDefaultUnicast:
 		p.Unicast = c.locator(p.Unicast)
 	case paramDefaultMulticast:
@@ -108,6 +114,10 @@ func (p *Participant) AppendPayload(b []byte) []byte {
 	l.string(paramDomainTag, p.DomainTag)
 	l.words(paramLease, durationWords(p.Lease)...)
 	l.words(paramBuiltinEndpoints, uint32(p.Builtin))
+	l.role(p.Role)
+	if p.Secured {
+		l.bytes(paramIdentityToken, append(appendString(nil, ""), make([]byte, 8)...)) // no class and no properties
+	}
 	l.locators(paramDefaultUnicast, p.Unicast)
 	l.locators(paramDefaultMulticast, p.Multicast)
 	l.locators(paramMetaUnicast, p.MetaUnicast)
