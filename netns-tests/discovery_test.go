@@ -63,6 +63,16 @@ func expectKnown(t *testing.T, n *lab.Network, d *lab.Daemon, readers int, topic
 	t.Logf("known after %v", time.Since(began).Round(time.Millisecond))
 }
 
+// expectUndisturbed fails if the nodes have lost their one match, or logged anything.
+func expectUndisturbed(t *testing.T, topic lab.Topic, peers ...*lab.Peer) {
+	t.Helper()
+	for _, peer := range peers {
+		if now, lost := peer.Matched(topic); now != 1 || lost != 0 || peer.Stderr() != "" {
+			t.Errorf("a node was disturbed: %d matches, %d lost, log %q", now, lost, peer.Stderr())
+		}
+	}
+}
+
 // askingPackets returns when the daemon's own participant sent on the cable.
 func askingPackets(c *lab.Capture) (times []time.Time) {
 	for _, p := range c.Packets() {
@@ -88,11 +98,7 @@ func TestLateStartLearnsRunningNodes(t *testing.T) {
 				adjust(&reader, n.Robot)
 				pub, sub := runningPair(n.Robot, n.Base, writer, reader, silentScan)
 				expectKnown(t, n, n.Robot.Shaperd(), 1, silentScan)
-				for _, peer := range []*lab.Peer{pub, sub} {
-					if now, lost := peer.Matched(silentScan); now != 1 || lost != 0 || peer.Stderr() != "" {
-						t.Errorf("a node was disturbed: %d matches, %d lost, log %q", now, lost, peer.Stderr())
-					}
-				}
+				expectUndisturbed(t, silentScan, pub, sub)
 			})
 		})
 	}

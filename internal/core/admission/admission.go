@@ -38,6 +38,8 @@ type Admission struct {
 	version uint64 // of the poll table, plus one, when it was last applied
 	writers list.Table[roster.Writer, writer]
 	streams list.Table[roster.Stream, stream]
+
+	withheldAt time.Duration
 }
 
 type stream struct {
@@ -50,6 +52,7 @@ type stream struct {
 	releaseAt     time.Duration
 	// The writer's first copy has come up to this byte of this sample.
 	seq, through int64
+	unread       int64 // the latest sample that no other host wanted
 }
 
 // An arrival is how data stands to what came before it on a stream.
@@ -99,6 +102,9 @@ func (st *stream) note(d *rtps.Data) arrival {
 
 // Data takes DATA or DATA_FRAG that came for a stream.
 func (a *Admission) Data(now time.Duration, s *roster.Stream, e *intake.Event) {
+	if a.parts.Roster.Overhear(s.Writer(), &e.Data); s.Multicast() && a.unread(now, a.stream(s), &e.Data) {
+		return
+	}
 	judged := len(s.Copies()) == 0 && a.take(now, a.stream(s), e)
 	for _, c := range s.Copies() {
 		judged = a.take(now, a.stream(c), e) || judged
@@ -107,6 +113,25 @@ func (a *Admission) Data(now time.Duration, s *roster.Stream, e *intake.Event) {
 		a.setGate(now, a.stream(s))
 	}
 }
+
+// unread reports whether data is dropped because no other host reads it. The other
+// parts never hear of such a sample, so a reader that comes later is not told to
+// do without it, and gets what the writer sends again.
+func (a *Admission) unread(now time.Duration, st *stream, d *rtps.Data) bool {
+	switch {
+	case d.Seq > st.seq && a.parts.Roster.Unread(now, st.Stream):
+		st.unread, a.withheldAt = d.Seq, now
+		st.Counter().Offered(int(d.SampleSize), st.Writer().Offer(d.Seq))
+		st.Counter().Dropped(meter.Unread)
+	case d.Seq != st.unread || d.Seq != st.seq || d.Offset() < st.through:
+		return false // a verdict holds for the rest of the sample's first copy
+	}
+	st.note(d)
+	return true
+}
+
+// Withholds reports whether a sample has been dropped as unread since the given time.
+func (a *Admission) Withholds(since time.Duration) bool { return a.withheldAt >= since }
 
 // take reports whether the filter saw the sample for the first time.
 func (a *Admission) take(now time.Duration, st *stream, e *intake.Event) bool {
@@ -198,6 +223,7 @@ func (a *Admission) admit(now time.Duration, st *stream, e *intake.Event, t back
 
 // Observe counts data that has already left by itself.
 func (a *Admission) Observe(s *roster.Stream, d *rtps.Data) {
+	a.parts.Roster.Overhear(s.Writer(), d)
 	switch a.stream(s).note(d) {
 	case fresh:
 		isNew := s.Writer().Offer(d.Seq)

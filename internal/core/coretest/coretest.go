@@ -69,6 +69,18 @@ func (*Directory) Observe(time.Duration, netip.AddrPort, netip.AddrPort, []byte,
 // Wanted does nothing.
 func (*Directory) Wanted(time.Duration, rtps.GUID, netip.AddrPort, netip.AddrPort, bool) {}
 
+// ObserveNodes does nothing.
+func (*Directory) ObserveNodes(time.Duration, rtps.GUID, rtps.Data) {}
+
+// Listen does nothing.
+func (*Directory) Listen(time.Duration) {}
+
+// Sending does nothing.
+func (*Directory) Sending(time.Duration, netip.AddrPort, netip.AddrPort) {}
+
+// Unread is never sure.
+func (*Directory) Unread(time.Duration, rtps.GUID) bool { return false }
+
 // Alive does nothing.
 func (*Directory) Alive(time.Duration, rtps.Prefix) {}
 

@@ -6,6 +6,8 @@ import (
 	"time"
 
 	"golang.org/x/time/rate"
+
+	"github.com/shaperd/shaperd/rtps"
 )
 
 const (
@@ -19,6 +21,10 @@ const (
 	// draw ACKNACKs without bound.
 	packetBurst     = 4000
 	packetsInSecond = 100
+
+	// Node names are only for show, so after the first few they get a round this seldom.
+	nodeRounds     = 4
+	nodeRoundEvery = 10 * time.Second
 )
 
 // AskOptions configures Ask.
@@ -59,17 +65,21 @@ func Ask(ctx context.Context, t *Table, o AskOptions) error {
 
 // An asker runs one round after another. Time is an argument.
 type asker struct {
-	table  *Table
-	log    *slog.Logger
-	open   func() (network, error)
-	budget *rate.Limiter
-	round  *round
-	rested time.Duration
-	review time.Duration // when to look for queries again during a round
+	table      *Table
+	log        *slog.Logger
+	open       func() (network, error)
+	budget     *rate.Limiter
+	nodeBudget *rate.Limiter
+	round      *round
+	rested     time.Duration
+	review     time.Duration // when to look for queries again during a round
 }
 
 func newAsker(t *Table, log *slog.Logger, open func() (network, error)) *asker {
-	return &asker{table: t, log: log, open: open, budget: rate.NewLimiter(packetsInSecond, packetBurst)}
+	return &asker{
+		table: t, log: log, open: open,
+		budget: rate.NewLimiter(packetsInSecond, packetBurst), nodeBudget: rate.NewLimiter(rate.Every(nodeRoundEvery), nodeRounds),
+	}
 }
 
 // step does what is due, and returns how long to wait for the next.
@@ -79,7 +89,7 @@ func (a *asker) step(now time.Duration) time.Duration {
 	}
 	var queries []query
 	if a.round == nil || now >= a.review {
-		queries, a.review = a.table.dueQueries(now), now+planEvery
+		queries, a.review = a.table.dueQueries(now, a.round == nil && a.nodeBudget.TokensAt(instant(now)) >= 1), now+planEvery
 	}
 	if a.round == nil {
 		if len(queries) == 0 {
@@ -91,7 +101,10 @@ func (a *asker) step(now time.Duration) time.Duration {
 			a.rested = now + backoff[0]
 			return backoff[0]
 		}
-		a.round = newRound(now, a, net)
+		if a.round = newRound(now, a, net); queries[0].nodes {
+			a.nodeBudget.AllowN(instant(now), 1)
+			a.round.role = rtps.RoleClient // to be spared all that a server knows
+		}
 	}
 	for _, q := range queries {
 		a.round.addQuery(now, q)
@@ -103,6 +116,8 @@ func (a *asker) step(now time.Duration) time.Duration {
 	}
 	return roundTick
 }
+
+func instant(now time.Duration) time.Time { return time.Unix(0, int64(now)) }
 
 func (a *asker) finish(now time.Duration) {
 	if a.round != nil {

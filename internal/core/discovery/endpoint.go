@@ -19,6 +19,7 @@ type entry struct {
 	writer      bool
 	sample      announcement
 	unconfirmed bool
+	unlisted    bool // its participant's list of nodes has been fetched for it
 }
 
 // An announcement identifies the sample of SEDP that something was learnt from.
@@ -52,6 +53,7 @@ func (t *Table) announce(sample announcement, p *participant, info rtps.Endpoint
 		need = quota{nameBytes: need.nameBytes - old.nameBytes()}
 	}
 	if !t.makeRoom(p.quota, need) {
+		p.obscure = p.obscure || !writer
 		return
 	}
 	if old != nil {
@@ -63,6 +65,9 @@ func (t *Table) announce(sample announcement, p *participant, info rtps.Endpoint
 	}
 	t.topics[key][e] = struct{}{}
 	p.endpoints[info.GUID.Entity] = e
+	if writer && e.Topic == nodesTopic {
+		p.nodes.writer = e
+	}
 	p.quota.endpoints++
 	p.quota.nameBytes += e.nameBytes()
 	t.disposed.remove(info.GUID)
@@ -94,6 +99,9 @@ func (t *Table) removeEndpoint(e *entry) {
 		delete(t.topics, key)
 	}
 	delete(e.owner.endpoints, e.GUID.Entity)
+	if e.owner.nodes.writer == e {
+		e.owner.nodes.writer = nil
+	}
 	e.owner.quota.endpoints--
 	e.owner.quota.nameBytes -= e.nameBytes()
 	if !e.owner.lapsed {

@@ -24,6 +24,12 @@ type nodeList struct {
 	nameBytes   int
 }
 
+// size returns about how much memory the list takes.
+func (l *nodeList) size() int {
+	const mapEntry = 32
+	return l.nameBytes + mapEntry*len(l.owners)
+}
+
 // parseNodeList parses a whole sample of ros_discovery_info. It borrows nothing.
 func parseNodeList(payload []byte) (list nodeList, ok bool) {
 	// ROS sends plain CDR.

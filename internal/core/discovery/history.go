@@ -15,6 +15,7 @@ type history struct {
 	seen      fragment.Ranges
 	last      int64 // the writer's latest
 	lastKnown bool  // last is known, from a heartbeat
+	highest   int64 // of which any part was seen
 
 	// Ask watches these counters to pace itself.
 	received, heartbeats uint32
@@ -29,6 +30,9 @@ func (h *history) next() int64 {
 }
 
 func (h *history) complete() bool { return h.lastKnown && h.next() > h.last }
+
+// whole reports whether it is complete, and no later sample has shown either.
+func (h *history) whole() bool { return h.complete() && h.next() > h.highest }
 
 func (h *history) heartbeat(first, last int64) {
 	h.add(1, first)

@@ -1,6 +1,7 @@
 package discovery
 
 import (
+	"maps"
 	"net/netip"
 	"slices"
 	"time"
@@ -20,6 +21,7 @@ const (
 type host struct {
 	ports []uint16 // where RTPS is known to be read, oldest first
 	heard time.Duration
+	own   bool // datagrams leave from it
 }
 
 // notePorts records the hosts and ports of a datagram. One that only arrives
@@ -28,8 +30,27 @@ func (t *Table) notePorts(at datagramInfo, sender rtps.Prefix) {
 	if h := t.host(at.now, at.dst.Addr(), !at.inbound); h != nil {
 		h.add(at.dst.Port())
 	}
-	if h := t.host(at.now, at.src.Addr(), !at.inbound); h != nil && readsSourcePort(sender) {
+	h := t.host(at.now, at.src.Addr(), !at.inbound)
+	if h == nil {
+		return
+	}
+	if readsSourcePort(sender) {
 		h.add(at.src.Port())
+	}
+	if !at.inbound && !h.own {
+		h.own = true
+		for _, p := range t.participants {
+			t.place(p, t.seenOwn)
+		}
+	}
+}
+
+// Sending notes that user data is leaving. About once a second is enough.
+func (t *Table) Sending(now time.Duration, src, dst netip.AddrPort) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.notePorts(datagramInfo{now: now, src: src, dst: dst}, rtps.Prefix{}); len(t.written) < MaxParticipants {
+		t.written[dst] = true
 	}
 }
 
@@ -65,4 +86,5 @@ func (t *Table) expireHosts(now time.Duration) {
 			delete(t.hosts, addr)
 		}
 	}
+	maps.DeleteFunc(t.servers, func(_ netip.AddrPort, s serverPort) bool { return now-s.heard > hostLife })
 }

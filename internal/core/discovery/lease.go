@@ -1,6 +1,8 @@
 package discovery
 
 import (
+	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/shaperd/shaperd/rtps"
@@ -35,9 +37,7 @@ func (t *Table) Expire(now time.Duration) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	for _, p := range t.participants {
-		// A discovery server's clients are heard of once, and it reports their end.
-		if server := t.participants[p.server]; server != nil && !server.lapsed && now-server.heard <= server.lease() {
-			t.renew(server.heard, p)
+		if t.renewClient(now, p) {
 			continue
 		}
 		switch silent := now - p.heard; {
@@ -48,9 +48,27 @@ func (t *Table) Expire(now time.Duration) {
 			t.changed(p)
 		}
 	}
+	clear(t.written)
 	t.partials.expire(now)
 	t.expireWants(now)
 	t.expireHosts(now)
+}
+
+// renewClient renews a discovery server's client, which is heard of only once, and
+// reports whether it did. The server reports its end. If that one's traffic does
+// not cross an interface, the client lives while a local writer sends to it.
+func (t *Table) renewClient(now time.Duration, p *participant) bool {
+	for _, prefix := range p.servers {
+		if server := t.participants[prefix]; server != nil && !server.lapsed && now-server.heard <= server.lease() {
+			t.renew(server.heard, p)
+			return true
+		}
+	}
+	if len(p.servers) == 0 || p.lapsed || !slices.ContainsFunc(p.info.Unicast, func(l netip.AddrPort) bool { return t.written[l] }) {
+		return false
+	}
+	t.renew(now, p)
+	return true
 }
 
 func (p *participant) lease() time.Duration { return min(p.info.Lease, maxLease) + leaseSlack }
@@ -65,11 +83,13 @@ func (t *Table) renew(now time.Duration, p *participant) {
 	}
 	p.lapsed, p.attempts = false, attempts{}
 	p.publications, p.subscriptions = history{}, history{}
+	if t.changed(p); p.info.Role != rtps.RoleSimple {
+		return // it has no history to show
+	}
 	for _, e := range p.endpoints {
 		e.unconfirmed = true
 	}
 	p.unconfirmed = len(p.endpoints)
-	t.changed(p)
 }
 
 // dropUnconfirmed removes the endpoints that a whole history did not hold. p may be nil.
@@ -91,6 +111,7 @@ func (t *Table) removeParticipant(ended time.Duration, p *participant) {
 	}
 	delete(t.participants, p.prefix)
 	p.quota.participants--
+	p.quota.nodeBytes -= p.nodes.size()
 	t.disposed.add(participantGUID(p.prefix), announcement{at: ended})
 }
 
@@ -115,6 +136,7 @@ func (t *Table) makeRoom(q *quota, more quota) bool {
 // A quota counts what one side holds against the limits.
 type quota struct {
 	participants, endpoints, nameBytes int
+	nodeBytes                          int  // apart, so that nodes leave room for topics
 	lapsed                             bool // some of them may have lapsed
 }
 

@@ -19,7 +19,11 @@ func matches(w, r *entry) bool {
 }
 
 // sameDomain gives a participant whose domain is not known the benefit of the doubt.
+// A discovery server joins its clients whatever their domains.
 func sameDomain(a, b *participant) bool {
+	if a.info.Role != rtps.RoleSimple && b.info.Role != rtps.RoleSimple {
+		return true
+	}
 	if a.announced && b.announced && a.info.DomainTag != b.info.DomainTag {
 		return false
 	}

@@ -20,6 +20,8 @@ type network interface {
 	send(payload []byte, to netip.AddrPort, via route)
 	// receive passes on the datagrams that are waiting. The payload is borrowed.
 	receive(func(src netip.AddrPort, payload []byte))
+	// overhear does the same for the SPDP that this host has sent since the first call.
+	overhear(func(dst netip.AddrPort, payload []byte))
 	close()
 }
 
@@ -41,6 +43,8 @@ const (
 type hostNetwork struct {
 	*routing
 	fd     int
+	tap    int  // -1 unless it is open
+	tapped bool // opening it has been tried
 	family int
 	port   uint16
 	buffer [1 << 16]byte
@@ -48,7 +52,7 @@ type hostNetwork struct {
 
 func openNetwork(interfaces []string) (network, error) {
 	const kind = unix.SOCK_DGRAM | unix.SOCK_NONBLOCK | unix.SOCK_CLOEXEC
-	n := &hostNetwork{routing: newRouting(interfaces), family: unix.AF_INET6}
+	n := &hostNetwork{routing: newRouting(interfaces), family: unix.AF_INET6, tap: -1}
 	var err error
 	if n.fd, err = unix.Socket(n.family, kind, 0); err != nil {
 		n.family = unix.AF_INET
@@ -124,4 +128,24 @@ func (n *hostNetwork) receive(take func(src netip.AddrPort, payload []byte)) {
 	}
 }
 
-func (n *hostNetwork) close() { _ = unix.Close(n.fd) }
+func (n *hostNetwork) overhear(take func(dst netip.AddrPort, payload []byte)) {
+	if !n.tapped {
+		n.tapped = true
+		n.tap, _ = openTap() // without the privilege there is nothing to hear
+	}
+	for i := 0; n.tap >= 0 && i < receivesInTick; i++ {
+		size, err := unix.Read(n.tap, n.buffer[:])
+		if err != nil {
+			return
+		}
+		if dst, payload, ok := udpIn(n.buffer[:size]); ok {
+			take(dst, payload)
+		}
+	}
+}
+
+func (n *hostNetwork) close() {
+	if _ = unix.Close(n.fd); n.tap >= 0 {
+		_ = unix.Close(n.tap)
+	}
+}

@@ -16,8 +16,9 @@ var (
 // A node is a made-up participant. Those on the robot are local.
 type node struct {
 	rtps.Participant
-	samples map[rtps.EntityID][]rtps.Data // SEDP histories
-	made    rtps.EntityID
+	samples    map[rtps.EntityID][]rtps.Data // SEDP histories
+	made       rtps.EntityID
+	subscriber rtps.Prefix // the participant of ours that has announced a reader
 }
 
 func newNode(id int, addr netip.Addr, domain, index int) *node {
@@ -74,7 +75,7 @@ func (n *node) message(samples ...rtps.Data) []byte {
 
 func (n *node) heartbeats() []byte {
 	b := n.Append(nil)
-	for writer := range sedpReaderIDs {
+	for _, writer := range []rtps.EntityID{rtps.PublicationsWriter, rtps.SubscriptionsWriter} {
 		b = (&rtps.Heartbeat{Writer: writer, First: 1, Last: int64(len(n.samples[writer]))}).Append(b)
 	}
 	return b

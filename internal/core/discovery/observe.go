@@ -1,11 +1,21 @@
 package discovery
 
 import (
+	"cmp"
 	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/shaperd/shaperd/rtps"
 )
+
+// plainWriters maps the discovery writers of DDS Security to the ordinary ones.
+// Their samples can be read if they are only signed, but never asked for.
+var plainWriters = map[rtps.EntityID]rtps.EntityID{
+	0xff0101c2: rtps.ParticipantsWriter,
+	0xff0003c2: rtps.PublicationsWriter,
+	0xff0004c2: rtps.SubscriptionsWriter,
+}
 
 // Observe learns from a datagram that left through an interface or, if inbound,
 // arrived on one. It copies what it keeps.
@@ -41,20 +51,21 @@ func (t *Table) learn(at datagramInfo, m *rtps.Message) {
 	for s, ok := m.Next(); ok; s, ok = m.Next() {
 		writer, ok := s.Writer()
 		if !ok || !writer.Entity.Builtin() {
+			if p := t.lister(writer); p != nil {
+				t.learnNodesFrom(at, p, s)
+			}
 			continue
 		}
 		if sender == nil {
-			if sender = t.sender(at, m.Prefix); sender == nil {
+			if sender = t.sender(at, m.Header); sender == nil {
 				return
 			}
 		}
-		// A relayed submessage belongs to the history of its origin.
-		origin := t.participants[s.Source.Prefix]
 		switch s.Kind {
 		case rtps.KindData, rtps.KindDataFrag:
-			t.learnData(at, sender, origin.history(writer.Entity), s)
+			t.learnData(at, sender, t.historyOf(writer, s.Dest), s)
 		case rtps.KindHeartbeat, rtps.KindGap:
-			t.learnRange(origin.history(writer.Entity), s)
+			t.learnRange(t.historyOf(writer, s.Dest), s)
 		}
 		if t.participants[m.Prefix] != sender {
 			return // it said goodbye
@@ -62,7 +73,19 @@ func (t *Table) learn(at datagramInfo, m *rtps.Message) {
 	}
 }
 
-// learnRange notes which samples a history, nil if not one of SEDP, consists of.
+// historyOf returns the history that a submessage for dest belongs to, or nil.
+// A relayed one belongs to that of its origin.
+func (t *Table) historyOf(writer rtps.GUID, dest rtps.Prefix) *history {
+	switch origin := t.participants[writer.Prefix]; {
+	case origin == nil || origin.info.Role != rtps.RoleServer:
+		return origin.history(writer.Entity)
+	case dest == t.asker && isAsker(dest):
+		return t.servedHistory(origin, writer.Entity)
+	}
+	return nil
+}
+
+// learnRange notes which samples a history, which may be nil, consists of.
 func (t *Table) learnRange(h *history, s rtps.Submessage) {
 	if h == nil {
 		return
@@ -82,18 +105,24 @@ func (t *Table) learnRange(h *history, s rtps.Submessage) {
 
 func (t *Table) learnData(at datagramInfo, sender *participant, h *history, s rtps.Submessage) {
 	d, err := rtps.ParseData(s)
-	if err != nil || d.Writer != rtps.ParticipantsWriter && d.Writer != rtps.PublicationsWriter && d.Writer != rtps.SubscriptionsWriter {
+	writer := rtps.GUID{Prefix: s.Source.Prefix, Entity: d.Writer}
+	if d.Writer = cmp.Or(plainWriters[d.Writer], d.Writer); err != nil || discoveryReaders[d.Writer] == 0 {
 		return
 	}
+	if h != nil {
+		h.highest = max(h.highest, d.Seq)
+	}
+	understood := false
 	switch {
 	case d.SampleSize > MaxSampleBytes:
 		t.refused.Add(1)
 	case d.Sealed():
-	case d.FragmentSize == 0 || t.reassemble(at.now, h, rtps.GUID{Prefix: s.Source.Prefix, Entity: d.Writer}, &d):
-		t.learnSample(at, sender, &d)
+	case d.FragmentSize == 0 || t.reassemble(at.now, h, writer, &d):
+		understood = t.learnSample(at, sender, &d, s.Time)
 	default:
 		return
 	}
+	sender.obscure = sender.obscure || !understood && d.Writer == rtps.SubscriptionsWriter
 	// A sample that was of no use is not worth asking for again either.
 	if h != nil {
 		h.add(d.Seq, d.Seq+1)
@@ -112,7 +141,8 @@ func (t *Table) reassemble(now time.Duration, h *history, writer rtps.GUID, d *r
 	return result == finished
 }
 
-func (t *Table) learnSample(at datagramInfo, sender *participant, d *rtps.Data) {
+// learnSample takes a whole sample, and reports whether it could be parsed.
+func (t *Table) learnSample(at datagramInfo, sender *participant, d *rtps.Data, stamp rtps.Time) bool {
 	sample := announcement{sender.prefix, d.Seq, at.now}
 	gone, withdrawn := d.Withdrawn()
 	switch {
@@ -124,25 +154,39 @@ func (t *Table) learnSample(at datagramInfo, sender *participant, d *rtps.Data) 
 		t.withdraw(sample, sender, gone)
 	case d.Status() != 0 || d.Key:
 	case d.Writer == rtps.ParticipantsWriter:
-		if info, err := rtps.ParseParticipant(d.Payload); err == nil && !isAsker(info.Prefix) {
-			if p := t.subject(at, sender, info.Prefix); p != nil {
-				t.describe(p, info, at.dst)
-			}
+		info, err := rtps.ParseParticipant(d.Payload)
+		if err != nil {
+			return false
+		}
+		p := t.subject(at, sender, info.Prefix)
+		if p != nil {
+			t.describe(p, info, at.dst)
+		}
+		if p == sender && info.Role.Client() {
+			t.noteServer(at)
+		} else if p == sender && p.local && d.Seq == 1 {
+			t.noteBirth(at.now, p, stamp)
 		}
 	default:
-		if info, err := rtps.ParseEndpoint(d.Writer, d.Payload); err == nil {
-			if p := t.subject(at, sender, info.GUID.Prefix); p != nil {
-				t.announce(sample, p, info, d.Writer == rtps.PublicationsWriter)
-			}
+		info, err := rtps.ParseEndpoint(d.Writer, d.Payload)
+		if err != nil {
+			return false
+		}
+		if p := t.subject(at, sender, info.GUID.Prefix); p != nil {
+			t.announce(sample, p, info, d.Writer == rtps.PublicationsWriter)
 		}
 	}
+	return true
 }
 
 // sender returns the participant that a datagram came from, renewed or new, or
 // nil if there can be none.
-func (t *Table) sender(at datagramInfo, prefix rtps.Prefix) *participant {
-	p := t.admit(at, prefix)
+func (t *Table) sender(at datagramInfo, from rtps.Header) *participant {
+	p := t.admit(at, from.Prefix)
 	if p != nil {
+		if !p.announced {
+			p.info.Vendor = from.Vendor
+		}
 		t.renew(at.now, p)
 		if p.locate(at) {
 			t.changed(p)
@@ -157,11 +201,16 @@ func (t *Table) subject(at datagramInfo, sender *participant, prefix rtps.Prefix
 	if prefix == sender.prefix {
 		return sender
 	}
-	p := t.admit(at, prefix)
-	if p == nil || p.local && !sender.local {
+	if isAsker(prefix) {
 		return nil
 	}
-	p.server = sender.prefix
+	p, trusted := t.admit(at, prefix), t.trusted(sender)
+	if p == nil || p.local && !trusted {
+		return nil
+	}
+	if p.vouched = p.vouched || trusted; !slices.Contains(p.servers, sender.prefix) {
+		p.servers = append(p.servers[max(len(p.servers)+1-maxRelayers, 0):], sender.prefix)
+	}
 	t.renew(at.now, p)
 	return p
 }

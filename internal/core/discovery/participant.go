@@ -27,7 +27,15 @@ type participant struct {
 	forwarded bool
 	sources   []source     // the first is its Addr
 	last      datagramInfo // on an interface
-	server    rtps.Prefix  // the discovery server that speaks for it, if any
+
+	servers []rtps.Prefix // the discovery servers that speak for it
+	vouched bool          // one of them may speak for this host's participants
+	served  served        // if it is a server
+
+	born      time.Duration
+	bornKnown bool
+	doubted   bool // some of its discovery may have been missed, with no hole to show for it
+	obscure   bool // it has announced a reader that is not in the table
 
 	heard  time.Duration
 	lapsed bool // its lease ran out, and it is kept in case it returns
@@ -35,7 +43,7 @@ type participant struct {
 	publications, subscriptions history
 	unconfirmed                 int // endpoints not announced again since it returned
 	attempts                    attempts
-	nodes                       nodeList
+	nodes                       nodes
 }
 
 type source struct {
@@ -58,6 +66,7 @@ func (t *Table) admit(at datagramInfo, prefix rtps.Prefix) *participant {
 		q = &t.other
 	}
 	if !t.makeRoom(q, quota{participants: 1}) {
+		t.vigil = vigil{begun: t.vigil.begun, since: at.now}
 		return nil
 	}
 	t.disposed.remove(participantGUID(prefix))
@@ -85,6 +94,7 @@ func (t *Table) describe(p *participant, info rtps.Participant, dst netip.AddrPo
 		t.changed(p)
 	}
 	p.info, p.announced = info, true
+	t.place(p, t.seenOwn)
 }
 
 // changed moves the version if a change to p shows in any endpoint.
@@ -134,7 +144,7 @@ func (p *participant) remote() bool { return !p.lapsed && (!p.local || p.forward
 
 // speaksThrough reports whether sender may withdraw p or its endpoints.
 func (p *participant) speaksThrough(sender *participant) bool {
-	return p == sender || p.server == sender.prefix
+	return p == sender || slices.Contains(p.servers, sender.prefix)
 }
 
 // history returns that of one of its SEDP writers, else nil. p may be nil.
@@ -149,12 +159,13 @@ func (p *participant) history(writer rtps.EntityID) *history {
 }
 
 // lacks reports whether part of the history of an SEDP writer has not been seen.
+// A discovery server and its clients have none to show to others.
 func (p *participant) lacks(writer rtps.EntityID) bool {
 	has := rtps.HasPublicationsWriter
 	if writer == rtps.SubscriptionsWriter {
 		has = rtps.HasSubscriptionsWriter
 	}
-	return (!p.announced || p.info.Builtin&has != 0) && !p.history(writer).complete()
+	return p.info.Role == rtps.RoleSimple && (!p.announced || p.info.Builtin&has != 0) && !p.history(writer).complete()
 }
 
 // complete reports whether there is nothing left to ask it.

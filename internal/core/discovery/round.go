@@ -28,30 +28,40 @@ type round struct {
 	*asker
 	net  network
 	self ownParticipant
+	role rtps.Role // in which it joins discovery servers
 
 	queries []query // not yet settled
 	peers   map[netip.Addr]*peer
 	targets map[netip.AddrPort]*target
-	asked   map[rtps.Prefix]netip.AddrPort // the target of each participant that has something to tell
-	readers map[rtps.GUID]*sedpReader      // by SEDP writer
+	asked   map[rtps.Prefix]netip.AddrPort // where each participant that has something to tell takes discovery
+	readers map[rtps.GUID]*reader          // by writer
+
+	requests      []request // to be sent once the table is unlocked
+	subscriptions int32     // how often our reader has been announced
 
 	began, progressed, planned time.Duration
-	own                        netip.Addr // the first peer that is this host
-	multicast                  bool       // one of the peers is a group
+	overhearing                time.Duration // until when it looks for servers in all that this host sends
+	own                        netip.Addr    // the first peer that is this host
+	multicast                  bool          // one of the peers is a group
 }
 
 // A peer is a host or a multicast group that the round may send to.
 type peer struct {
 	route
-	local bool     // this host, or one whose traffic it forwards
-	ports []uint16 // from queries, in addition to the table's
+	local  bool     // this host, or one whose traffic it forwards
+	ports  []uint16 // from queries, in addition to the table's
+	search bool     // it may have participants that are wanted, and not yet known
 }
 
 func newRound(now time.Duration, a *asker, net network) *round {
+	self := newSelf()
+	a.table.mu.Lock()
+	defer a.table.mu.Unlock()
+	a.table.asker = self.Prefix
 	return &round{
-		asker: a, net: net, self: newSelf(), began: now, progressed: now,
+		asker: a, net: net, self: self, role: rtps.RoleSuperClient, began: now, progressed: now,
 		peers: map[netip.Addr]*peer{}, targets: map[netip.AddrPort]*target{},
-		asked: map[rtps.Prefix]netip.AddrPort{}, readers: map[rtps.GUID]*sedpReader{},
+		asked: map[rtps.Prefix]netip.AddrPort{}, readers: map[rtps.GUID]*reader{},
 	}
 }
 
@@ -66,12 +76,15 @@ func (r *round) addQuery(now time.Duration, q query) {
 		src = r.net.origin(q.src, q.dst)
 	}
 	from := r.peer(now, src.Addr(), !q.inbound)
-	if from != nil && readsSourcePort(q.guid.Prefix) {
-		from.add(src.Port())
+	if from != nil && !q.nodes {
+		if from.search = true; readsSourcePort(q.guid.Prefix) {
+			from.add(src.Port())
+		}
 	}
 	var to *peer
 	if !q.inbound && q.guid.Entity != rtps.EntityParticipant {
 		if to = r.peer(now, q.dst.Addr(), false); to != nil {
+			to.search = true
 			to.add(q.dst.Port())
 		}
 	}
@@ -82,11 +95,19 @@ func (r *round) addQuery(now time.Duration, q query) {
 
 // peer returns the record of a host, or nil if it may not be asked.
 func (r *round) peer(now time.Duration, addr netip.Addr, local bool) *peer {
+	if via, _ := r.net.route(addr); !via.shaped && !via.own && !local {
+		return r.peers[addr]
+	}
+	return r.anyPeer(now, addr, local)
+}
+
+// anyPeer is peer, by whichever interface the host is reached.
+func (r *round) anyPeer(now time.Duration, addr netip.Addr, local bool) *peer {
 	if dest := r.peers[addr]; dest != nil || len(r.peers) >= boundFor(maxPeers, !local) {
 		return dest
 	}
 	via, ok := r.net.route(addr)
-	if !ok || !via.shaped && !via.own && !local {
+	if !ok {
 		return nil
 	}
 	dest := &peer{route: via, local: local || via.own}
@@ -107,6 +128,9 @@ func (dest *peer) add(port uint16) {
 // step does what is due, and reports whether the round goes on.
 func (r *round) step(now time.Duration) bool {
 	r.net.receive(func(src netip.AddrPort, payload []byte) { r.receive(now, src, payload) })
+	if now < r.overhearing {
+		r.net.overhear(func(dst netip.AddrPort, payload []byte) { r.table.overheard(now, dst, payload) })
+	}
 	if now >= r.planned {
 		r.plan(now)
 		r.planned = now + planEvery
@@ -121,11 +145,10 @@ func (r *round) step(now time.Duration) bool {
 func (r *round) receive(now time.Duration, src netip.AddrPort, payload []byte) {
 	dest := r.peers[src.Addr()]
 	switch {
-	case dest != nil:
 	case src.Addr().IsLoopback() && r.own.IsValid():
 		// Fast DDS answers its own host through the loopback interface.
 		src, dest = netip.AddrPortFrom(r.own, src.Port()), r.peers[r.own]
-	case r.multicast:
+	case dest == nil && r.multicast:
 		dest = r.peer(now, src.Addr(), false)
 	}
 	if dest != nil {
@@ -138,15 +161,17 @@ func (r *round) receive(now time.Duration, src netip.AddrPort, payload []byte) {
 // withinBudget reports whether one more datagram may go to a port. Those that
 // stay on this host cost the link nothing.
 func (r *round) withinBudget(now time.Duration, to netip.AddrPort) bool {
-	return r.peers[to.Addr()].own || r.budget.AllowN(time.Unix(0, int64(now)), 1)
+	return r.peers[to.Addr()].own || r.budget.AllowN(instant(now), 1)
 }
 
 // close disposes the participant wherever it may be known.
 func (r *round) close() {
-	goodbye := r.self.goodbye()
 	for to, p := range r.targets {
+		if to.Addr().IsMulticast() && p.sent >= firstHellos {
+			r.table.calledRoll(r.began, to)
+		}
 		for range min(p.sent, goodbyes) {
-			r.net.send(goodbye, to, r.peers[to.Addr()].route)
+			r.net.send(r.self.goodbye(p.server), to, r.peers[to.Addr()].route)
 		}
 	}
 	r.net.close()

@@ -36,22 +36,67 @@ func newSelf() ownParticipant {
 	return s
 }
 
-// hello returns the message that announces the participant, to any domain.
-// With no SEDP writer, it is one that nodes expect nothing from.
-func (s ownParticipant) hello(reply netip.AddrPort, domainTag string) []byte {
-	info := rtps.Participant{
-		Header: s.Header, Name: "shaperd", Domain: rtps.UnknownDomain, DomainTag: domainTag, Lease: askerLease,
-		Builtin: rtps.HasParticipantsWriter | rtps.HasParticipantsReader | rtps.HasPublicationsReader | rtps.HasSubscriptionsReader,
+// nodesReader is the participant's only endpoint, and has no key.
+const nodesReader rtps.EntityID = 0x00000104
+
+// The numbers of its samples of SPDP. A server that has turned down an ordinary
+// hello takes no other of the same number.
+const (
+	helloSeq = iota + 1
+	joinSeq
+	goodbyeSeq
+)
+
+func (s ownParticipant) info(reply netip.AddrPort) rtps.Participant {
+	return rtps.Participant{
+		Header: s.Header, Name: "shaperd", Domain: rtps.UnknownDomain, Lease: askerLease,
+		Builtin: rtps.HasParticipantsWriter | rtps.HasParticipantsReader |
+			rtps.HasPublicationsReader | rtps.HasSubscriptionsReader | rtps.HasSubscriptionsWriter,
 		Unicast: []netip.AddrPort{reply}, MetaUnicast: []netip.AddrPort{reply},
 	}
-	return s.spdp(rtps.Data{Writer: rtps.ParticipantsWriter, Seq: 1, Payload: info.AppendPayload(nil)})
 }
 
-func (s ownParticipant) goodbye() []byte {
-	return s.spdp(rtps.Withdrawal(rtps.ParticipantsWriter, 2, participantGUID(s.Prefix)))
+// hello returns the message that announces the participant, to any domain.
+func (s ownParticipant) hello(reply netip.AddrPort, domainTag string) []byte {
+	info := s.info(reply)
+	info.DomainTag = domainTag
+	return s.message(rtps.Data{Writer: rtps.ParticipantsWriter, Seq: helloSeq, Payload: info.AppendPayload(nil)})
 }
 
-func (s ownParticipant) spdp(d rtps.Data) []byte {
-	d.Reader = rtps.ParticipantsReader
+// join is the hello for a discovery server, which takes only clients of its own
+// vendor. Its other clients can reach the participant at the given addresses.
+func (s ownParticipant) join(role rtps.Role, reply netip.AddrPort, forClients []netip.AddrPort) []byte {
+	info := s.info(reply)
+	info.Vendor, info.Role, info.Unicast = rtps.VendorFastDDS, role, forClients
+	return s.reliably(rtps.Data{Writer: rtps.ParticipantsWriter, Seq: joinSeq, Payload: info.AppendPayload(nil)}, rtps.EntityParticipant, joinSeq)
+}
+
+func (s ownParticipant) goodbye(server bool) []byte {
+	d := rtps.Withdrawal(rtps.ParticipantsWriter, goodbyeSeq, participantGUID(s.Prefix))
+	if server {
+		return s.reliably(d, rtps.EntityParticipant, goodbyeSeq)
+	}
+	return s.message(d)
+}
+
+// subscription announces a reader that matches a writer of ros_discovery_info.
+func (s ownParticipant) subscription(writer *rtps.Endpoint, count int32) []byte {
+	reader := rtps.Endpoint{
+		GUID: rtps.GUID{Prefix: s.Prefix, Entity: nodesReader}, Topic: writer.Topic, Type: writer.Type,
+		Reliable: true, Durability: 1, Partitions: writer.Partitions,
+	}
+	return s.reliably(rtps.Data{Writer: rtps.SubscriptionsWriter, Seq: 1, Payload: reader.AppendPayload(nil)}, nodesReader, count)
+}
+
+func (s ownParticipant) message(d rtps.Data) []byte {
+	d.Reader = discoveryReaders[d.Writer]
 	return d.Append(s.Append(nil))
+}
+
+// reliably returns a sample about one of its entities for a reliable reader, with
+// the heartbeat without which that might wait for earlier ones.
+func (s ownParticipant) reliably(d rtps.Data, about rtps.EntityID, count int32) []byte {
+	d.Identify(s.Prefix, rtps.GUID{Prefix: s.Prefix, Entity: about})
+	beat := rtps.Heartbeat{Reader: discoveryReaders[d.Writer], Writer: d.Writer, First: d.Seq, Last: d.Seq, Count: count, Final: true}
+	return beat.Append(s.message(d))
 }

@@ -24,14 +24,15 @@ type simulation struct {
 	// firewalled answers cross the interface but never reach the socket.
 	firewalled bool
 
-	guests map[*node]rtps.Prefix // the participant of ours that each knows
-	inbox  []delivery
-	sent   map[netip.AddrPort]int
-	rounds int
+	guests   map[*node]rtps.Prefix // the participant of ours that each knows
+	inbox    []delivery
+	unshaped []delivery // what the robot keeps sending by other interfaces
+	sent     map[netip.AddrPort]int
+	rounds   int
 }
 
 type delivery struct {
-	from    netip.AddrPort
+	peer    netip.AddrPort
 	payload []byte
 }
 
@@ -63,7 +64,7 @@ func (s *simulation) run(d time.Duration, everySecond func()) {
 }
 
 func (s *simulation) route(addr netip.Addr) (route, bool) {
-	shaped := netip.MustParsePrefix("192.0.2.0/24").Contains(addr) && addr != robotAddr
+	shaped := netip.MustParsePrefix("192.0.2.0/24").Contains(addr) && addr != robotAddr || addr.IsMulticast()
 	return route{reply: netip.AddrPortFrom(robotAddr, firstAskPort), own: addr == robotAddr, shaped: shaped}, true
 }
 
@@ -71,9 +72,15 @@ func (s *simulation) origin(src, _ netip.AddrPort) netip.AddrPort { return src }
 func (s *simulation) sockets() socketList                         { return s.bound }
 func (s *simulation) close()                                      { s.inbox = nil }
 
+func (s *simulation) overhear(take func(netip.AddrPort, []byte)) {
+	for _, d := range s.unshaped {
+		take(d.peer, d.payload)
+	}
+}
+
 func (s *simulation) receive(take func(netip.AddrPort, []byte)) {
 	for _, d := range s.inbox {
-		take(d.from, d.payload)
+		take(d.peer, d.payload)
 	}
 	s.inbox = nil
 }
@@ -81,7 +88,7 @@ func (s *simulation) receive(take func(netip.AddrPort, []byte)) {
 func (s *simulation) send(payload []byte, to netip.AddrPort, _ route) {
 	s.sent[to]++
 	for _, n := range s.nodes {
-		if slices.Contains(slices.Concat(n.MetaUnicast, n.Unicast), to) && !s.lost(n) {
+		if slices.Contains(slices.Concat(n.MetaUnicast, n.MetaMulticast, n.Unicast), to) && !s.lost(n) {
 			m, _ := rtps.Parse(payload)
 			for sub, ok := m.Next(); ok; sub, ok = m.Next() {
 				s.handle(n, sub)
@@ -109,6 +116,8 @@ func (s *simulation) handle(n *node, sub rtps.Submessage) {
 		d, _ := rtps.ParseData(sub)
 		if _, goodbye := d.Withdrawn(); goodbye {
 			delete(s.guests, n)
+		} else if d.Writer == rtps.SubscriptionsWriter {
+			n.subscriber = sub.Source.Prefix
 		} else if !acquainted {
 			s.guests[n] = sub.Source.Prefix
 			for range 4 {
@@ -122,7 +131,11 @@ func (s *simulation) handle(n *node, sub rtps.Submessage) {
 				s.reply(n, n.message(fragments(d, simulatedFragment)[0]))
 			}
 		}
-		s.reply(n, n.heartbeats())
+		if ack.Writer.Builtin() {
+			s.reply(n, n.heartbeats())
+		} else if last := int64(len(n.samples[ack.Writer])); n.subscriber == sub.Source.Prefix {
+			s.reply(n, (&rtps.Heartbeat{Writer: ack.Writer, First: last, Last: last}).Append(n.Append(nil)))
+		}
 	case sub.Kind == rtps.KindNackFrag && acquainted:
 		nack, _ := rtps.ParseNackFrag(sub)
 		for _, d := range fragments(n.samples[nack.Writer][nack.Seq-1], simulatedFragment) {

@@ -40,6 +40,16 @@ func (s socketList) reads(to netip.AddrPort) bool {
 		to.Addr().Is4() && s[netip.AddrPortFrom(netip.IPv4Unspecified(), to.Port())]
 }
 
+// domains returns those in which multicast discovery is being received.
+func (s socketList) domains() (list []int) {
+	for socket := range s {
+		if domain, offset, ok := splitPort(socket.Port()); ok && offset == 0 && socket.Port() < ephemeralPorts {
+			list = addDomain(list, domain)
+		}
+	}
+	return list
+}
+
 // participants returns the discovery ports of the participants at addr.
 //
 // Nearly every port fits the mapping somehow, and a lidar's driver or an
@@ -48,10 +58,8 @@ func (s socketList) reads(to netip.AddrPort) bool {
 // since participants take the lowest free index.
 func (s socketList) participants(addr netip.Addr, domains []int) (ports []uint16) {
 	domains = slices.Clone(domains)
-	for socket := range s {
-		if domain, offset, ok := splitPort(socket.Port()); ok && offset == 0 && socket.Port() < ephemeralPorts {
-			domains = addDomain(domains, domain)
-		}
+	for _, domain := range s.domains() {
+		domains = addDomain(domains, domain)
 	}
 	for _, domain := range domains {
 		for index, reach := 0, guessedIndices; index <= maxIndex && index < reach; index++ {

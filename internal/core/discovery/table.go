@@ -3,7 +3,8 @@
 // A Table learns from the SPDP and SEDP that cross an interface, and keeps
 // track of how much of each participant's SEDP history it has seen. SEDP is not
 // repeated once acknowledged, so Ask fetches what went by before the daemon
-// started, through a short-lived participant of its own.
+// started, from the nodes or their discovery server, through a short-lived
+// participant of its own.
 package discovery
 
 import (
@@ -53,6 +54,7 @@ type Table struct {
 	version, refused atomic.Uint64
 	wake             chan struct{} // tells Ask of a new want
 	watch            func(e rtps.Endpoint, writer bool)
+	wallClock        func() time.Time
 
 	mu           sync.RWMutex
 	participants map[rtps.Prefix]*participant
@@ -62,6 +64,10 @@ type Table struct {
 	partials     partials
 	hosts        map[netip.Addr]*host
 	wants        map[wantKey]*want
+	servers      map[netip.AddrPort]serverPort
+	written      map[netip.AddrPort]bool // where user data has gone since the last Expire
+	vigil        vigil
+	asker        rtps.Prefix // of the latest round
 }
 
 type topicKey struct {
@@ -77,6 +83,9 @@ func NewTable() *Table {
 		topics:       map[topicKey]map[*entry]struct{}{},
 		hosts:        map[netip.Addr]*host{},
 		wants:        map[wantKey]*want{},
+		servers:      map[netip.AddrPort]serverPort{},
+		written:      map[netip.AddrPort]bool{},
+		wallClock:    time.Now,
 	}
 }
 

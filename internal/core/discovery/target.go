@@ -28,10 +28,12 @@ const (
 
 // A target is a port that the round says hello to.
 type target struct {
-	confirmed bool // RTPS is known to be read there
-	domainTag string
-	sent      int
-	due       time.Duration
+	confirmed    bool // RTPS is known to be read there
+	server       bool // a discovery server's
+	domainTag    string
+	sent         int
+	due          time.Duration
+	subscribeDue time.Duration
 }
 
 // plan drops the settled queries, and finds the ports to say hello to by what
@@ -39,11 +41,15 @@ type target struct {
 func (r *round) plan(now time.Duration) {
 	t := r.table
 	sockets := r.net.sockets()
-	t.mu.RLock()
-	defer t.mu.RUnlock()
+	t.mu.Lock()
+	defer t.mu.Unlock()
 	r.queries = slices.DeleteFunc(r.queries, t.settled)
+	guess := r.planServers(now, sockets)
 	done, domains := r.targetParticipants(now)
 	for addr, dest := range r.peers {
+		if !dest.search || !guess && !addr.IsMulticast() {
+			continue
+		}
 		ports := dest.ports
 		if h := t.hosts[addr]; h != nil {
 			ports = slices.Concat(ports, h.ports)
@@ -81,26 +87,42 @@ func (r *round) plan(now time.Duration) {
 func (r *round) targetParticipants(now time.Duration) (done map[netip.AddrPort]bool, domains []int) {
 	done = map[netip.AddrPort]bool{}
 	for _, p := range r.table.participants {
+		r.table.place(p, r.allOwn)
+		if p.info.Role == rtps.RoleServer && !p.lapsed {
+			if to, ok := r.serverLocator(p); ok {
+				r.ask(now, p, to)
+				continue
+			}
+		}
 		to, ok := r.metatrafficLocator(p)
-		switch {
-		case !ok:
+		if !ok {
 			continue
-		case p.complete():
+		}
+		if p.complete() {
 			done[p.last.src] = true
 			for _, locator := range slices.Concat(p.info.MetaUnicast, p.info.Unicast) {
 				done[netip.AddrPortFrom(to.Addr(), locator.Port())] = true
 			}
-		default:
-			if _, ok := r.asked[p.prefix]; !ok && len(r.asked) >= boundFor(maxAsked, !p.local) {
-				break
-			}
-			if target := r.target(now, to, true); target != nil {
-				target.domainTag, r.asked[p.prefix] = p.info.DomainTag, to
-			}
+		}
+		if p.info.Role != rtps.RoleServer && (!p.complete() || r.table.wantsNodes(p)) {
+			r.ask(now, p, to)
 		}
 		domains = addDomain(domains, p.info.Domain)
 	}
 	return done, domains
+}
+
+// ask adds a participant to those that are fetched from. A server's client gets
+// no hello: it hears of ours from the server.
+func (r *round) ask(now time.Duration, p *participant, to netip.AddrPort) {
+	if _, ok := r.asked[p.prefix]; !ok && len(r.asked) >= boundFor(maxAsked, !p.local) {
+		return
+	}
+	if p.info.Role != rtps.RoleSimple {
+		r.asked[p.prefix] = to
+	} else if target := r.target(now, to, true); target != nil {
+		target.domainTag, r.asked[p.prefix] = p.info.DomainTag, to
+	}
 }
 
 // metatrafficLocator returns where a participant takes discovery, if that is on
@@ -181,7 +203,11 @@ func (r *round) sendHellos(now time.Duration) {
 			}
 			room--
 			via := r.peers[to.Addr()].route
-			r.net.send(r.self.hello(via.reply, p.domainTag), to, via)
+			if p.server {
+				r.net.send(r.self.join(r.role, via.reply, r.replyAddresses(via.reply)), to, via)
+			} else {
+				r.net.send(r.self.hello(via.reply, p.domainTag), to, via)
+			}
 			if p.sent++; p.sent < firstHellos {
 				p.due = now + helloEvery
 			} else {
@@ -189,4 +215,19 @@ func (r *round) sendHellos(now time.Duration) {
 			}
 		}
 	}
+}
+
+// replyAddresses returns where the round's peers can reach it, for one that is
+// told of that by a server. Loopback is the last resort.
+func (r *round) replyAddresses(fallback netip.AddrPort) (list []netip.AddrPort) {
+	const most = 4 // Fast DDS keeps no more
+	for _, dest := range r.peers {
+		if !dest.reply.Addr().IsLoopback() && len(list) < most && !slices.Contains(list, dest.reply) {
+			list = append(list, dest.reply)
+		}
+	}
+	if len(list) == 0 {
+		return []netip.AddrPort{fallback}
+	}
+	return list
 }

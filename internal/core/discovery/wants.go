@@ -47,6 +47,14 @@ func (a *attempts) take(now time.Duration) bool {
 	return true
 }
 
+// afterGrace is take, but leaves ordinary traffic some time to settle the matter.
+func (a *attempts) afterGrace(now time.Duration) bool {
+	if !a.pending {
+		*a = attempts{due: now + discoveryGrace, pending: true}
+	}
+	return a.take(now)
+}
+
 // One want stands for all of a participant's endpoints, since one answer does.
 type wantKey struct {
 	prefix rtps.Prefix
@@ -64,6 +72,8 @@ type query struct {
 	// guid is an endpoint that is unknown, or has an unknown reader at dst; or
 	// a participant whose history has not all been seen.
 	guid rtps.GUID
+	// nodes says that it is the participant's ROS nodes that are wanted.
+	nodes bool
 }
 
 // Wanted reports traffic from an endpoint that is not in the table, or from a
@@ -73,22 +83,29 @@ func (t *Table) Wanted(now time.Duration, guid rtps.GUID, src, dst netip.AddrPor
 	if guid.Entity.Builtin() || isAsker(guid.Prefix) {
 		return
 	}
-	q := query{datagramInfo{now, src, dst, inbound}, guid}
+	q := query{datagramInfo: datagramInfo{now, src, dst, inbound}, guid: guid}
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if p := t.participants[guid.Prefix]; p != nil {
 		t.renew(now, p)
+		// A client in a container may have shown only in what its server said.
+		if !inbound && !p.local && len(p.sources) == 0 {
+			p.local = true
+			t.changed(p)
+		}
 	}
 	// A reader that answers this host's writers is as good as written to.
 	t.host(now, src.Addr(), len(t.hosts) < boundFor(maxHosts, inbound))
 	t.notePorts(q.datagramInfo, guid.Prefix)
-	if t.settled(q) {
+	key := wantKey{guid.Prefix, dst}
+	w := t.wants[key]
+	if w != nil {
+		w.now = now // time alone may settle it
+	}
+	if t.settled(q) || w != nil && !t.settled(w.query) {
 		return
 	}
-	key := wantKey{guid.Prefix, dst}
-	if w := t.wants[key]; w != nil && !t.settled(w.query) {
-		w.now = now
-	} else if w != nil || len(t.wants) < boundFor(maxWants, inbound) {
+	if w != nil || len(t.wants) < boundFor(maxWants, inbound) {
 		t.wants[key] = &want{query: q}
 		select {
 		case t.wake <- struct{}{}:
@@ -105,6 +122,8 @@ func (t *Table) settled(q query) bool {
 	switch {
 	case itself || p != nil && p.lapsed:
 		return true
+	case q.nodes:
+		return p == nil || !t.wantsNodes(p)
 	case q.guid.Entity == rtps.EntityParticipant:
 		return p == nil || p.complete()
 	case owner:
@@ -121,7 +140,7 @@ func (t *Table) settled(q query) bool {
 			return true
 		}
 	}
-	return false
+	return q.dst.Addr().IsMulticast() && t.unread(q.now, e)
 }
 
 // receives reports whether datagrams to dst are meant for this reader.
@@ -143,7 +162,8 @@ func (t *Table) expireWants(now time.Duration) {
 }
 
 // dueQueries returns what should be asked about now, and counts the attempts.
-func (t *Table) dueQueries(now time.Duration) []query {
+// Nodes are left out unless they are allowed, or there is other business.
+func (t *Table) dueQueries(now time.Duration, nodes bool) []query {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	var queries []query
@@ -159,11 +179,12 @@ func (t *Table) dueQueries(now time.Duration) []query {
 		case p.complete():
 			p.attempts = attempts{}
 		case p.lapsed || !p.last.src.IsValid() || t.hosts[p.last.src.Addr()] == nil:
-		case !p.attempts.pending:
-			p.attempts = attempts{due: now + discoveryGrace, pending: true}
-		case p.attempts.take(now):
-			queries = append(queries, query{p.last, participantGUID(p.prefix)})
+		case p.attempts.afterGrace(now):
+			queries = append(queries, query{datagramInfo: p.last, guid: participantGUID(p.prefix)})
 		}
+	}
+	if nodes || len(queries) > 0 {
+		queries = append(queries, t.nodeQueries(now)...)
 	}
 	return queries
 }
@@ -172,8 +193,8 @@ func (t *Table) dueQueries(now time.Duration) []query {
 // settled a want, so that they are fetched again.
 func (t *Table) resetHistories(w *want) {
 	for _, p := range t.possibleOwners(w) {
-		if p.complete() {
-			p.publications, p.subscriptions = history{}, history{}
+		if p.complete() || p.doubted {
+			p.publications, p.subscriptions, p.doubted = history{}, history{}, false
 			p.attempts = attempts{made: len(backoff) + 1, pending: true} // the want's count rules
 		}
 	}
@@ -187,7 +208,8 @@ func (t *Table) possibleOwners(w *want) (list []*participant) {
 		return list
 	}
 	for _, p := range t.participants {
-		if p.remote() && (slices.Contains(p.info.Unicast, w.dst) || slices.Contains(p.info.Multicast, w.dst)) {
+		// Of a group, a history that was watched as it grew is better than a new one.
+		if p.remote() && (slices.Contains(p.info.Unicast, w.dst) || w.dst.Addr().IsMulticast() && p.doubted) {
 			list = append(list, p)
 		}
 	}

@@ -37,6 +37,13 @@ func (r *Roster) Split(now time.Duration, g *Stream, split bool) {
 	}
 }
 
+// Unread reports whether a stream goes to a group in which, for sure, no other
+// host reads it. Nodes on this one have their copy before it comes to the link.
+func (r *Roster) Unread(now time.Duration, s *Stream) bool {
+	w := s.writer
+	return s.Multicast() && len(w.readers) == 0 && r.rules.DropUnread && w.Filterable() && r.directory.Unread(now, w.guid)
+}
+
 // unicastOf returns a locator of the reader that this link is known to reach.
 func (r *Roster) unicastOf(rd *Reader, v4 bool) (dst netip.AddrPort, ok bool) {
 	for _, l := range rd.announced.Unicast {

@@ -18,6 +18,7 @@ import (
 	"github.com/shaperd/shaperd/internal/core/list"
 	"github.com/shaperd/shaperd/internal/core/meter"
 	"github.com/shaperd/shaperd/internal/core/path"
+	"github.com/shaperd/shaperd/internal/core/policy"
 	"github.com/shaperd/shaperd/internal/ports/packet"
 	"github.com/shaperd/shaperd/rtps"
 )
@@ -41,6 +42,9 @@ const (
 // Directory is what the core needs of discovery.Table.
 type Directory interface {
 	Observe(now time.Duration, src, dst netip.AddrPort, payload []byte, inbound bool)
+	ObserveNodes(now time.Duration, writer rtps.GUID, d rtps.Data)
+	Listen(now time.Duration)
+	Sending(now time.Duration, src, dst netip.AddrPort)
 	Alive(now time.Duration, participant rtps.Prefix)
 	Wanted(now time.Duration, guid rtps.GUID, src, dst netip.AddrPort, inbound bool)
 	Version() uint64
@@ -48,12 +52,15 @@ type Directory interface {
 	Reader(rtps.GUID) (discovery.Endpoint, bool)
 	Readers(writer rtps.GUID) []discovery.Endpoint
 	Gone(rtps.GUID) bool
+	Unread(now time.Duration, writer rtps.GUID) bool
 }
 
 // Rules are what the config says of a port's topics.
 type Rules struct {
 	Config     *config.Config
 	Controller string // a relay's, for the topics that name none
+	// DropUnread says that multicast need not leave if discovery knows of no reader.
+	DropUnread bool
 	// NameMatters reports whether a writer's name could mean that its traffic must not leave.
 	NameMatters func() bool
 }
@@ -177,6 +184,13 @@ func (r *Roster) Follow(now time.Duration, busy func(*Stream) bool) time.Duratio
 		return w.naming != awaitingName
 	})
 	return now + nameLook
+}
+
+// Overhear passes a writer's data on to discovery, if it is ROS's list of nodes.
+func (r *Roster) Overhear(w *Writer, d *rtps.Data) {
+	if w.role == application && w.promise.Topic == policy.Discovery {
+		r.directory.ObserveNodes(w.lastHeard, w.guid, *d)
+	}
 }
 
 // Withdraw notes that a writer, or a participant, has said goodbye, and returns

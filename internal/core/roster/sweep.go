@@ -1,6 +1,7 @@
 package roster
 
 import (
+	"net/netip"
 	"slices"
 	"time"
 
@@ -39,10 +40,15 @@ func (r *Roster) Sweep(now, since time.Duration, h Holders) {
 	expired := func(w *Writer, idle time.Duration) bool {
 		return idle > IdleTime || crowded && w.naming != named && idle > GoneTime
 	}
+	told := map[netip.AddrPort]bool{}
 	for _, s := range r.streams {
 		if expired(s.writer, now-s.lastUsed) && !h.Busy(s) {
 			r.closeStream(now, s, h)
 		} else if s.lastUsed >= since {
+			if route := &s.envelope.Route; s.writer.role == application && !told[s.dst] && route.Src.IsValid() {
+				told[s.dst] = true
+				r.directory.Sending(now, route.Src, s.dst)
+			}
 			r.want(now, s)
 		}
 	}
