@@ -126,6 +126,15 @@ func (p *Path) own() *gauge {
 	return p.estimator
 }
 
+// Silence returns for how long probes have gone unanswered, once that is more than
+// chance and at least so long, or else 0.
+func (p *Path) Silence(now, least time.Duration) time.Duration {
+	if g := p.own(); g != nil && g.answeredAt != 0 && now-g.answeredAt >= least && g.Stalled() {
+		return now - g.answeredAt
+	}
+	return 0
+}
+
 func (p *Path) canary(now time.Duration) {
 	if g := p.probed(); g != nil {
 		g.canary(now, p.link.echo, p.mtu)

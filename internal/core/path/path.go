@@ -156,6 +156,15 @@ func (p *Path) WantsRoundTrips() bool { return p.estimate != nil && p.estimate.W
 // Reaches names a host that reads the group, while the path WantsRoundTrips.
 func (p *Path) Reaches(host netip.Addr) { p.estimate.Reaches(host) }
 
+// Silence returns for how long the path has been out, as far as probes tell, or 0.
+func (p *Path) Silence(now time.Duration) time.Duration {
+	const least = 250 * time.Millisecond
+	if p.estimate == nil {
+		return 0
+	}
+	return p.estimate.Silence(now, least)
+}
+
 // bestRate returns the most that the path can get, in bit/s, or 0 if that is not known.
 func (p *Path) bestRate() int64 { return lower(p.table.iface.Rate, p.rate.BitsPerSecond) }
 
