@@ -53,6 +53,7 @@ type Pipeline struct {
 	state    state
 	// When the hook's lease was last renewed, and idle state last swept.
 	renewed, swept time.Duration
+	hearing        hearing
 
 	intake    intake.Intake
 	sorter    sealed.Sorter
@@ -129,7 +130,10 @@ func (p *Pipeline) reconfigure(now time.Duration) {
 		return t.Polled || t.Controller != "" && t.Controller != cfg.Topic("").Controller
 	})
 	nameMatters := func() bool { return p.state == running && !p.options.Observe && (byRule || p.options.Polls.Any()) }
-	p.roster.Configure(now, roster.Rules{Config: cfg, Controller: p.settings.Controller, NameMatters: nameMatters})
+	p.roster.Configure(now, roster.Rules{
+		Config: cfg, Controller: p.settings.Controller, NameMatters: nameMatters,
+		DropUnread: cfg.Discovery.DropUnread && !p.settings.Relay, // a relay does not see who is beyond it
+	})
 	p.applyChanges(now)
 	for s := range p.roster.Streams() {
 		p.backlog.Reconsider(s)

@@ -69,6 +69,7 @@ func (p *Pipeline) tick(now time.Duration) {
 		}
 		p.resume()
 	}
+	p.checkHearing(now, lapsed)
 	p.renewed = now
 	p.store.Renewed(now, lapsed || p.paths.Link().Hook == "")
 	if p.paths.Check(now) {
