@@ -49,6 +49,7 @@ type Daemon struct {
 
 	config atomic.Pointer[config.Config]
 	ports  atomic.Pointer[[]*port]
+	warned atomic.Pointer[configWarnings]
 
 	mu       sync.Mutex     // held through each change of the config
 	loaded   *config.Config // without the changes made at run time

@@ -6,6 +6,7 @@ import (
 	"maps"
 	"slices"
 
+	"github.com/shaperd/shaperd/internal/control/config"
 	"github.com/shaperd/shaperd/internal/control/status"
 	"github.com/shaperd/shaperd/internal/core/pipeline"
 	"github.com/shaperd/shaperd/internal/ports/packet"
@@ -23,7 +24,7 @@ func (d *Daemon) Status(ctx context.Context) (status.Status, error) {
 	s := status.Status{
 		Version: d.options.Version, UptimeSeconds: (packet.Now() - d.started).Seconds(), Observe: d.options.Observe,
 		Links: []status.Link{}, Destinations: []status.Destination{}, Topics: d.topics(reports),
-		Memory: status.Memory{LimitBytes: cfg.Limits.Memory}, Rules: []string{}, Warnings: append([]string{}, cfg.Warnings()...),
+		Memory: status.Memory{LimitBytes: cfg.Limits.Memory}, Rules: []string{}, Warnings: d.warnings(cfg),
 	}
 	for _, rule := range cfg.Topics {
 		s.Rules = append(s.Rules, rule.Match)
@@ -43,6 +44,21 @@ func (d *Daemon) Status(ctx context.Context) (status.Status, error) {
 	}
 	s.Services, s.Verdict = status.Services(s.Topics), status.Judge(s)
 	return s, nil
+}
+
+type configWarnings struct {
+	of    *config.Config
+	lines []string
+}
+
+// warnings works out a config's only once, since that compares each rule with each.
+func (d *Daemon) warnings(cfg *config.Config) []string {
+	w := d.warned.Load()
+	if w == nil || w.of != cfg {
+		w = &configWarnings{cfg, append([]string{}, cfg.Warnings()...)}
+		d.warned.Store(w)
+	}
+	return w.lines
 }
 
 func controllerStatus(name string, p shaper.Params, reports []pipeline.Report) status.Controller {
