@@ -125,7 +125,14 @@ func (p *Pipeline) isControl(e *intake.Event, limit int) bool {
 // fromWriter takes a writer's submessage. HEARTBEAT_FRAG counts in the writer's
 // fragments and speaks of bytes that are still queued, so it ends here.
 func (p *Pipeline) fromWriter(now time.Duration, s *roster.Stream, e *intake.Event) {
-	if s.Note(now, e); e.IsData() {
+	s.Note(now, e)
+	if needless, fresh := p.roster.Needless(now, s, e); needless {
+		if fresh {
+			s.Counter().Dropped(meter.Duplicate)
+		}
+		return
+	}
+	if e.IsData() {
 		p.admission.Data(now, s, e)
 		return
 	}

@@ -56,6 +56,7 @@ type Stream struct {
 	keys     policy.Keys
 	copies   []*Stream
 	lastUsed time.Duration
+	detour   detour
 }
 
 // Writer returns the stream's writer.
