@@ -3,6 +3,7 @@ package main
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"os"
 	"strings"
@@ -14,11 +15,27 @@ import (
 )
 
 func main() {
-	if err := newRootCommand().Execute(); err != nil {
-		fmt.Fprintln(os.Stderr, "shaperd:", safetext.Escape(strings.ReplaceAll(strings.TrimSpace(err.Error()), "\n", "; ")))
-		os.Exit(1)
+	err := newRootCommand().Execute()
+	if err == nil {
+		return
 	}
+	exit, ok := errors.AsType[exitError](err)
+	if !ok {
+		exit = exitError{1, err}
+	}
+	if exit.cause != nil {
+		fmt.Fprintln(os.Stderr, "shaperd:", safetext.Escape(strings.ReplaceAll(strings.TrimSpace(exit.Error()), "\n", "; ")))
+	}
+	os.Exit(exit.code)
 }
+
+// An exitError ends the program with a code of its own. With no cause, all has been said.
+type exitError struct {
+	code  int
+	cause error
+}
+
+func (e exitError) Error() string { return fmt.Sprint(e.cause) }
 
 func newRootCommand() *cobra.Command {
 	cobra.EnableCommandSorting = false
@@ -28,12 +45,14 @@ func newRootCommand() *cobra.Command {
 		Long: `shaperd takes the RTPS traffic of unmodified DDS and ROS 2 nodes on its way
 out, cuts it to size and paces it, so that a slow or lossy link carries fresh,
 complete samples.`,
-		Example: `  sudo shaperd run --interface wlan0
+		Example: `  sudo shaperd doctor
+  sudo shaperd run --interface wlan0
   sudo shaperd top`,
 		Version:       buildVersion(),
 		SilenceErrors: true,
 		SilenceUsage:  true,
 	},
+		newDoctorCommand(),
 		newRunCommand(),
 		newStatusCommand(),
 		newTopCommand(),

@@ -24,11 +24,14 @@ type runFlags struct {
 func newRunCommand() *cobra.Command {
 	var f runFlags
 	cmd := &cobra.Command{
-		Use:   "run (--interface NAME | --config FILE)",
+		Use:   "run [--interface NAME | --config FILE]",
 		Short: "Shape traffic until stopped",
 		Long: `Shape traffic until SIGTERM or SIGINT, then send what is queued and detach.
 SIGHUP reads the config file again. An interface that the file names is waited
-for if it is absent. The control socket appears once traffic is being shaped.`,
+for if it is absent. The control socket appears once traffic is being shaped.
+
+With neither flag it watches for up to five seconds, and shapes the interface
+that carries DDS. If none does, or several, it lists them and exits.`,
 		Example: `  sudo shaperd run --interface wlan0
   sudo shaperd run --interface eth0 --rate 20mbit
   shaperd run --config relays.yaml --socket "$XDG_RUNTIME_DIR/shaperd.sock"`,
@@ -51,6 +54,13 @@ func (f *runFlags) run(cmd *cobra.Command) error {
 	if level.UnmarshalText([]byte(f.logLevel)) != nil {
 		return fmt.Errorf("--log-level %q is not debug, info, warn or error", f.logLevel)
 	}
+	log := logging.New(os.Stderr, level)
+	if f.file == "" && len(f.interfaces) == 0 {
+		if err := f.pick(cmd); err != nil {
+			return err
+		}
+		log.Info("chose the interface that carries DDS", "interface", f.interfaces[0])
+	}
 	cfg, load, err := f.resolve(cmd)
 	if err != nil {
 		return err
@@ -66,7 +76,6 @@ func (f *runFlags) run(cmd *cobra.Command) error {
 	ctx, stop := signal.NotifyContext(cmd.Context(), syscall.SIGINT, syscall.SIGTERM)
 	defer stop()
 	signal.Ignore(syscall.SIGPIPE) // a log that nobody reads must not end the daemon
-	log := logging.New(os.Stderr, level)
 	return service.Run(ctx, service.Options{
 		Socket: socketPath(cmd), Config: cfg, Load: load, Log: log,
 		Attach: func(load service.Loader) (service.Daemon, error) {
@@ -76,6 +85,17 @@ func (f *runFlags) run(cmd *cobra.Command) error {
 			})
 		},
 	})
+}
+
+// pick names the interface that carries DDS, as if --interface had.
+func (f *runFlags) pick(cmd *cobra.Command) error {
+	// A mistake in another flag is told without the wait.
+	f.interfaces = []string{"any"}
+	_, err := f.fromFlags(cmd)
+	if err == nil {
+		f.interfaces[0], err = pickInterface(cmd.Context())
+	}
+	return err
 }
 
 func profileCPU(path string) (stop func(), err error) {

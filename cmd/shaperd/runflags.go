@@ -32,7 +32,7 @@ var interfaceFlags = []struct{ name, usage string }{
 func (f *configFlags) register(cmd *cobra.Command) {
 	flags := cmd.Flags()
 	flags.StringVar(&f.file, "config", "", "read the settings from `FILE`")
-	flags.StringArrayVar(&f.interfaces, "interface", nil, "shape the interface `NAME`; may be repeated")
+	flags.StringArrayVar(&f.interfaces, "interface", nil, "shape the interface `NAME`; may be repeated (default: the one that carries DDS)")
 	for _, flag := range interfaceFlags {
 		flags.String(flag.name, "", flag.usage)
 	}
@@ -60,13 +60,15 @@ func (f *configFlags) resolve(cmd *cobra.Command) (c *config.Config, load func()
 	return c, load, err
 }
 
+var errNothingNamed = errors.New("say what to shape: --interface NAME, or --config FILE")
+
 var configKey = regexp.MustCompile(`^(name|rate|mtu|hook)\b|\b(min|max)_rate\b`)
 
 // fromFlags hands the flags to the config's parser, so that both take the same
 // spellings and refuse the same mistakes.
 func (f *configFlags) fromFlags(cmd *cobra.Command) (*config.Config, error) {
 	if len(f.interfaces) == 0 {
-		return nil, errors.New("say what to shape: --interface NAME, or --config FILE")
+		return nil, errNothingNamed
 	}
 	var entries []map[string]string
 	for i, name := range f.interfaces {

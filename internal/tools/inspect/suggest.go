@@ -37,7 +37,7 @@ func (r *Report) Suggest(device string, bitsPerSecond int64) (string, error) {
 			device = defaultDevice
 		}
 	}
-	text := r.heading(bitsPerSecond) + link(device) + Rules(r.sent, float64(bitsPerSecond))
+	text := r.heading(bitsPerSecond) + link(device) + rules(r.sent, float64(bitsPerSecond))
 	if _, err := config.Parse("suggested config", []byte(text)); err != nil {
 		return "", err
 	}
@@ -71,9 +71,9 @@ func (t *Topic) demand() float64 {
 	return t.BitRate * float64(t.Bytes-t.RetransmittedBytes) / float64(t.Bytes)
 }
 
-// Rules returns the lines of a config that fit the topics into a link of this
+// rules returns the lines of a config that fit the topics into a link of this
 // rate. It shares the link out from the lightest topic up.
-func Rules(sent []Topic, bitsPerSecond float64) string {
+func rules(sent []Topic, bitsPerSecond float64) string {
 	topics, budget := slices.Clone(sent), usable*bitsPerSecond
 	slices.SortStableFunc(topics, func(a, b Topic) int { return cmp.Compare(a.demand(), b.demand()) })
 	var rules, notes []string
