@@ -41,7 +41,8 @@ type scenario struct {
 }
 
 var scenarios = slices.Concat(
-	steadyScenarios(), followScenarios(), costScenarios(), wireScenarios(), []*scenario{scaleScenario()}, radioScenarios(), neighbourScenarios())
+	steadyScenarios(), followScenarios(), costScenarios(), wireScenarios(), []*scenario{scaleScenario()}, radioScenarios(), neighbourScenarios(),
+	secureScenarios())
 
 // stacksOf returns the stacks on which a mode has a cell of its own.
 func (s *scenario) stacksOf(m mode) []lab.Stack {
