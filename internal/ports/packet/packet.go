@@ -31,7 +31,7 @@ type Link struct {
 	Up       bool
 	MTU      int    // of IP packets
 	Overhead int    // bytes of link header on each packet
-	Hook     string // "tcx", "clsact" or "relay"; empty while not attached
+	Hook     string // "tcx", "clsact", "mirred" or "relay"; empty while not attached
 	// Neighbours are the subnets of this host's other interfaces that are up,
 	// each with this host's own address in it.
 	Neighbours []netip.Prefix

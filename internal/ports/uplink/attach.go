@@ -12,18 +12,12 @@ import (
 	"github.com/shaperd/shaperd/bpf"
 )
 
-const (
-	hookAuto   = "auto"
-	hookTCX    = "tcx"
-	hookClsact = "clsact"
-)
-
 // An attacher puts the programs on an interface. The guards go on clsact
 // whatever the hook, because a tcx link dies with its process.
 type attacher struct {
 	nl    *netlink.Handle
 	hooks *bpf.Hooks
-	hook  string // never hookAuto after stamp
+	hook  string // tcx or clsact
 	guard bool   // if false, guards are neither added nor removed
 	log   *slog.Logger
 
@@ -41,21 +35,14 @@ func attachTCX(index int, side uint32, program *ebpf.Program, at link.Anchor) (l
 	return link.AttachTCX(o)
 }
 
-// stamp equips the private device, and in doing so finds out whether there is tcx.
+// stamp equips the private device.
 func (a *attacher) stamp(device int) (err error) {
-	if a.hook != hookClsact {
-		a.close()
-		a.stampLink, err = attachTCX(device, egress, a.hooks.Stamp, link.Head())
-		if err == nil {
-			a.hook = hookTCX
-			return nil
-		}
-		if a.hook == hookTCX {
-			return fmt.Errorf("the tcx hook needs Linux 6.6, so set hook to auto or clsact: %w", err)
-		}
+	if a.hook == hookClsact {
+		return (&clsact{nl: a.nl, index: device}).put(egress, diverterHandle, a.hooks.Stamp)
 	}
-	a.hook = hookClsact
-	return (&clsact{nl: a.nl, index: device}).put(egress, diverterHandle, a.hooks.Stamp)
+	a.close()
+	a.stampLink, err = attachTCX(device, egress, a.hooks.Stamp, link.Head())
+	return err
 }
 
 // attach replaces whatever an earlier process left on the interface. Guards
@@ -67,10 +54,12 @@ func (a *attacher) attach(uplink netlink.Link) error {
 		return fmt.Errorf("attach to %s: %w", name, err)
 	}
 	if a.hook == hookClsact && !c.serves(egress) {
-		return fmt.Errorf("%s has an ingress qdisc where the clsact hook needs a clsact one: "+
-			"create it with \"tc qdisc add dev %[1]s clsact\" instead, which takes the same filters", name)
+		return ingressInTheWay(name, a.hook)
 	}
-	if err = c.remove(true); err == nil {
+	if a.guard {
+		err = errors.Join(c.detour.Remove(a.nl), removePairs(a.nl, name))
+	}
+	if err = errors.Join(err, c.remove(true)); err == nil {
 		guarded := len(c.ours) > 0
 		if err = a.install(c, name); err != nil {
 			a.closeLinks()

@@ -27,7 +27,7 @@ func Clean(iface, stateDir string) error {
 	if uplink != nil {
 		name = uplink.Attrs().Name
 	}
-	lock, err := openDevice(nl, name)
+	lock, err := awaitDevice(nl, name)
 	if err != nil {
 		return err
 	}
@@ -35,5 +35,5 @@ func Clean(iface, stateDir string) error {
 	if uplink != nil {
 		err = removeFilters(nl, uplink.Attrs().Index, false)
 	}
-	return errors.Join(err, removeLedgerFile(ledgerPath(stateDir, iface)))
+	return errors.Join(err, removePairs(nl, name), removeLedgerFile(ledgerPath(stateDir, iface)))
 }

@@ -9,6 +9,8 @@ import (
 	"github.com/cilium/ebpf"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
+
+	"github.com/shaperd/shaperd/internal/ports/uplink/detour"
 )
 
 // The two sides of a clsact qdisc, as parents of filters.
@@ -37,6 +39,7 @@ type clsact struct {
 	kind   string // "clsact", "ingress", or empty if there is neither
 	owned  bool   // shaperd made the qdisc
 	ours   []*netlink.BpfFilter
+	detour detour.Found // the mirred hook's filters
 	others int
 }
 
@@ -64,11 +67,12 @@ func readClsact(nl *netlink.Handle, index int) (*clsact, error) {
 				b.Parent = side
 				c.ours = append(c.ours, b)
 				c.owned = c.owned || strings.HasSuffix(b.Name, ownsSuffix)
-			} else {
+			} else if !c.detour.Note(f, side) {
 				c.others++
 			}
 		}
 	}
+	c.owned = c.owned || c.detour.OwnsQdisc
 	return c, nil
 }
 
@@ -82,15 +86,28 @@ func (c *clsact) qdisc() netlink.Qdisc {
 	}}
 }
 
+// create adds the qdisc, unless there is one.
+func (c *clsact) create() error {
+	if c.kind == "" {
+		if err := c.nl.QdiscAdd(c.qdisc()); err != nil {
+			return detour.Needs(fmt.Errorf("add a clsact qdisc: %w", err), "CONFIG_NET_SCH_INGRESS")
+		}
+		c.kind, c.owned = "clsact", true
+	}
+	return nil
+}
+
+func ingressInTheWay(name, hook string) error {
+	return fmt.Errorf("%s has an ingress qdisc where the %s hook needs a clsact one: "+
+		"create it with \"tc qdisc add dev %[1]s clsact\" instead, which takes the same filters", name, hook)
+}
+
 // put adds a filter, or replaces its predecessor in one step. A new one goes in
 // front of all others of its priority, which is the best that is not taken by
 // another kind of filter.
 func (c *clsact) put(side, handle uint32, program *ebpf.Program) error {
-	if c.kind == "" {
-		if err := c.nl.QdiscAdd(c.qdisc()); err != nil {
-			return fmt.Errorf("add a clsact qdisc (the kernel needs CONFIG_NET_SCH_INGRESS): %w", err)
-		}
-		c.kind, c.owned = "clsact", true
+	if err := c.create(); err != nil {
+		return err
 	}
 	f := &netlink.BpfFilter{
 		FilterAttrs: netlink.FilterAttrs{LinkIndex: c.index, Parent: side, Handle: handle, Protocol: unix.ETH_P_ALL, Priority: 1},
@@ -113,7 +130,7 @@ func (c *clsact) put(side, handle uint32, program *ebpf.Program) error {
 		err = c.nl.FilterReplace(f)
 	}
 	if err != nil {
-		return fmt.Errorf("add a tc filter (the kernel needs CONFIG_NET_CLS_BPF): %w", err)
+		return detour.Needs(fmt.Errorf("add a tc filter: %w", err), "CONFIG_NET_CLS_BPF")
 	}
 	c.ours = slices.DeleteFunc(c.ours, func(old *netlink.BpfFilter) bool { return old.Parent == side && old.Handle == handle })
 	c.ours = append(c.ours, f)
@@ -129,7 +146,10 @@ func (c *clsact) remove(keepGuard bool) (err error) {
 		err = errors.Join(err, unlessGone(c.nl.FilterDel(&netlink.BpfFilter{FilterAttrs: f.FilterAttrs, Fd: -1})))
 		return true
 	})
-	if c.owned && len(c.ours) == 0 && c.others == 0 {
+	if !keepGuard {
+		err = errors.Join(err, c.detour.Remove(c.nl))
+	}
+	if c.owned && len(c.ours) == 0 && c.detour.Filters == 0 && c.others == 0 {
 		err = errors.Join(err, unlessGone(c.nl.QdiscDel(c.qdisc())))
 		c.kind, c.owned = "", false
 	}

@@ -39,7 +39,9 @@ func beDaemon(o Options) error {
 	p.Renew(packet.Now())
 	fmt.Printf("ready with %d inherited\n", len(p.Ledger().Inherited()))
 	for {
-		time.Sleep(packet.RenewEvery)
+		if _, ok := p.Read(); !ok {
+			p.Wait(packet.Now() + packet.RenewEvery)
+		}
 		p.Renew(packet.Now())
 	}
 }
@@ -102,7 +104,7 @@ func (r *rig) expectGuarded() {
 }
 
 func TestCrash(t *testing.T) {
-	onBothHooks(t, func(r *rig) {
+	onBPFHooks(t, func(r *rig) {
 		before := r.host()
 		daemon := r.startReadyDaemon(0)
 		r.send(r.robot, base4, data(writer.Entity, 1, 100))
@@ -141,7 +143,7 @@ func TestCrash(t *testing.T) {
 }
 
 func TestRestartsNeverDropTheGuard(t *testing.T) {
-	onBothHooks(t, func(r *rig) {
+	onEachHook(t, func(r *rig) {
 		before := r.host()
 		r.must(r.open().Ledger().Record(recut))
 		r.must(r.port.Close(true))
@@ -172,7 +174,7 @@ func TestRestartsNeverDropTheGuard(t *testing.T) {
 }
 
 func TestLease(t *testing.T) {
-	onBothHooks(t, func(r *rig) {
+	onBPFHooks(t, func(r *rig) {
 		p, err := Open(r.opts)
 		r.must(err)
 		defer p.Close(false)
@@ -223,7 +225,7 @@ func TestRefusals(t *testing.T) {
 		refused("there is no interface wlan0: name one of up0", with("wlan0", ""))
 		refused("cannot be an interface's name", with("../up0", ""))
 		refused("loopback", with("lo", ""))
-		refused("use auto, tcx or clsact", with("up0", "xdp"))
+		refused("use auto, tcx, clsact or mirred", with("up0", "xdp"))
 		refused("run as root (sudo), or grant CAP_NET_RAW, CAP_BPF, CAP_PERFMON", func() string {
 			_, line := r.startDaemon("+net_admin")
 			return line

@@ -4,20 +4,21 @@ import (
 	"errors"
 	"fmt"
 	"hash/crc32"
+	"net"
+	"time"
 	"unsafe"
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
 	"github.com/shaperd/shaperd/bpf"
+	"github.com/shaperd/shaperd/internal/ports/uplink/detour"
 )
 
 const (
 	tunPath     = "/dev/net/tun"
 	deviceQueue = 16384 // packets; it takes the bursts that overflow the ring
 	maxPacket   = 40 + 65535
-
-	addrGenModeNone = 1 // IN6_ADDR_GEN_MODE_NONE
 )
 
 // A device is the private TUN. It lasts as long as its descriptor, and its name
@@ -40,7 +41,7 @@ func openDevice(nl *netlink.Handle, uplink string) (*device, error) {
 	fd, err := unix.Open(tunPath, unix.O_RDWR|unix.O_NONBLOCK|unix.O_CLOEXEC, 0)
 	switch {
 	case errors.Is(err, unix.ENOENT), errors.Is(err, unix.ENODEV):
-		return nil, fmt.Errorf("open %s: %w: run \"modprobe tun\", or give the container that device", tunPath, err)
+		return nil, fmt.Errorf("open %s: %w: run \"modprobe tun\" (CONFIG_TUN), or give the container that device", tunPath, err)
 	case err != nil:
 		return nil, fmt.Errorf("open %s: %w: run as root, or let this user read and write it", tunPath, err)
 	}
@@ -53,6 +54,18 @@ func openDevice(nl *netlink.Handle, uplink string) (*device, error) {
 		return nil, fmt.Errorf("another shaperd is already running on %s (it holds %s): stop it first", uplink, d.name)
 	}
 	return nil, err
+}
+
+// awaitDevice is openDevice, but waits for a holder that only tidies up, which
+// leaves the device down.
+func awaitDevice(nl *netlink.Handle, uplink string) (*device, error) {
+	for range 100 {
+		if held, _ := findLink(nl, deviceName(uplink)); held == nil || held.Attrs().Flags&net.FlagUp != 0 {
+			break
+		}
+		time.Sleep(settleTime)
+	}
+	return openDevice(nl, uplink)
 }
 
 func (d *device) create() error {
@@ -86,7 +99,7 @@ func byIndex(index int) netlink.Link {
 
 func (d *device) up(link netlink.Link) error {
 	// These only save work: no address, qdisc or checksum is of use here.
-	_ = d.nl.LinkSetIP6AddrGenMode(link, addrGenModeNone)
+	_ = d.nl.LinkSetIP6AddrGenMode(link, detour.AddrGenModeNone)
 	_ = d.nl.LinkSetMulticastOff(link)
 	_ = d.nl.QdiscReplace(&netlink.GenericQdisc{
 		QdiscAttrs: netlink.QdiscAttrs{LinkIndex: link.Attrs().Index, Parent: netlink.HANDLE_ROOT}, QdiscType: "noqueue",

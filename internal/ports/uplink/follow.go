@@ -2,7 +2,6 @@ package uplink
 
 import (
 	"errors"
-	"fmt"
 	"net"
 
 	"github.com/vishvananda/netlink"
@@ -15,6 +14,7 @@ import (
 type linkSnapshot struct {
 	packet.Link
 	index int // 0 while not attached
+	via   int // the device that packets are sent by
 	mac   [6]byte
 }
 
@@ -38,11 +38,11 @@ func (p *Port) sync() error {
 	}
 	old, state := p.state.Load(), new(linkSnapshot)
 	if err = p.prepareDevice(); err != nil {
-		err = errors.Join(err, p.attacher.detach(true)) // or traffic would be diverted to nowhere
+		err = errors.Join(err, p.hook.detach(true)) // or traffic would be diverted to nowhere
 	} else if link != nil {
 		err = p.attachHooks(link, state)
 	} else {
-		err = p.attacher.detach(false) // it may only have been renamed
+		err = p.hook.detach(false) // it may only have been renamed
 	}
 	if state.Neighbours, _ = neighbours(p.nl, state.index); state.Neighbours == nil {
 		state.Neighbours = old.Neighbours
@@ -65,18 +65,9 @@ func (p *Port) prepareDevice() error {
 		return err
 	}
 	if index := link.Attrs().Index; index != p.prepared {
-		if err := p.attacher.stamp(index); err != nil {
+		if err := p.hook.equip(index); err != nil {
 			return err
 		}
-		if p.gate != nil {
-			err = p.device.filter(p.gate.FD())
-		} else if p.ring != nil {
-			err = p.device.filter(p.ring.FD())
-		}
-		if err != nil {
-			return fmt.Errorf("attach the socket filter (kernel_gate: false with offload: false does without): %w", err)
-		}
-		p.hooks.SetDevice(index)
 		p.prepared = index
 	}
 	if link.Attrs().Flags&net.FlagUp != 0 {
@@ -91,23 +82,20 @@ func (p *Port) attachHooks(link netlink.Link, state *linkSnapshot) error {
 	if err != nil {
 		return err
 	}
-	if !p.attacher.attachedTo(attrs.Index) {
-		if err := p.attacher.detach(p.attacher.index == attrs.Index); err != nil {
-			return err
-		}
-		p.hooks.SetLinkHeader(header)
-		if err := p.attacher.attach(link); err != nil {
-			return err
-		}
+	via, anew, err := p.hook.attach(link, header)
+	if err != nil {
+		return err
+	}
+	if anew {
 		if p.ledger != nil {
 			p.ledger.file.setInterface(attrs.Index)
 		}
 		p.unhooked.Store(true)
-		p.opts.Log.Debug("attached", "interface", attrs.Name, "hook", p.attacher.hook)
+		p.opts.Log.Debug("attached", "interface", attrs.Name, "hook", p.opts.Hook)
 	}
 	const up = unix.IFF_UP | unix.IFF_LOWER_UP
-	state.Link = packet.Link{Up: attrs.RawFlags&up == up, MTU: attrs.MTU, Overhead: header, Hook: p.attacher.hook}
-	state.index = attrs.Index
+	state.Link = packet.Link{Up: attrs.RawFlags&up == up, MTU: attrs.MTU, Overhead: header, Hook: p.opts.Hook}
+	state.index, state.via = attrs.Index, via
 	copy(state.mac[:], attrs.HardwareAddr)
 	return nil
 }

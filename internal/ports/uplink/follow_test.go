@@ -28,7 +28,7 @@ func (r *rig) awaitSync() {
 }
 
 func TestInterfaceComesAndGoes(t *testing.T) {
-	onBothHooks(t, func(r *rig) {
+	onEachHook(t, func(r *rig) {
 		r.run("ip link del up0")
 		r.opts.WaitForInterface = true
 		p := r.open()
@@ -37,7 +37,9 @@ func TestInterfaceComesAndGoes(t *testing.T) {
 		}
 		r.must(p.Ledger().Record(recut))
 		r.connect()
-		r.eventually("the first attachment", func() bool { return p.Link().Up })
+		if r.eventually("the first attachment", func() bool { return p.Link().Up }); r.opts.Hook == hookMirred {
+			r.introduce()
+		}
 		r.expectWorking()
 
 		r.peer.Command("ip link set up0 down")
@@ -63,12 +65,14 @@ func TestInterfaceComesAndGoes(t *testing.T) {
 }
 
 func TestMeddlingIsUndone(t *testing.T) {
-	onBothHooks(t, func(r *rig) {
+	onEachHook(t, func(r *rig) {
 		before := r.host()
 		r.must(r.open().Ledger().Record(recut))
-		for _, meddling := range []string{
-			"tc qdisc del dev up0 clsact", "tc filter del dev up0 egress", "ip link set shp-up0 down", "ip link del shp-up0",
-		} {
+		meddlings := []string{"tc qdisc del dev up0 clsact", "tc filter del dev up0 egress", "ip link set shp-up0 down", "ip link del shp-up0"}
+		if r.opts.Hook == hookMirred {
+			meddlings = append(meddlings, "ip link del shp-up0+1", "ip link del shp-up0+4", "ip link set shp-up0+2 down", "tc qdisc del dev shp-up0+3 clsact")
+		}
+		for _, meddling := range meddlings {
 			r.run(meddling)
 			r.awaitSync()
 			r.expectWorking()
@@ -81,7 +85,7 @@ func TestMeddlingIsUndone(t *testing.T) {
 }
 
 func TestMTUAndAddresses(t *testing.T) {
-	inRig(t, func(r *rig) {
+	onEachKind(t, func(r *rig) {
 		p := r.open()
 		other := netip.MustParsePrefix("198.51.100.1/24")
 		r.run("ip link set up0 mtu 1400", "ip link add other type veth", "ip addr add "+other.String()+" dev other",

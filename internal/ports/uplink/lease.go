@@ -21,13 +21,13 @@ func (p *Port) Renew(now time.Duration) (lapsed bool) {
 	}
 	old := p.lease
 	p.lease = now + leaseTime
-	p.hooks.SetLease(p.lease)
+	missed := p.hook.renew(p.lease)
 	// The process may have been stopped since the caller read the clock.
-	return (p.unhooked.Swap(false) || packet.Now() >= old) && old != 0
+	return (p.unhooked.Swap(false) || missed || packet.Now() >= old) && old != 0
 }
 
 // Release implements packet.Port.
 func (p *Port) Release() {
 	p.lease = min(p.lease, 1) // long past, if there was one
-	p.hooks.SetLease(0)
+	p.hook.release()
 }

@@ -12,11 +12,11 @@ import (
 
 var errLedgerFull = errors.New("the ledger of recut samples is full")
 
-// A ledger keeps each cut twice: in the hooks' map, which the guard goes on
+// A ledger keeps each cut twice: in the hook's table, which the guard goes on
 // using after a crash, and in a file for the next process, which could not get
-// at that map without CAP_SYS_ADMIN. The file never holds less than the map.
+// at a BPF map without CAP_SYS_ADMIN. The file never holds less than the table.
 type ledger struct {
-	hooks     *bpf.Hooks
+	hook      hook
 	file      *ledgerFile
 	slots     map[sample]int
 	free      []int // slots below len(slots)+len(free) that are not in use
@@ -30,8 +30,8 @@ type sample struct {
 
 // openLedger takes over the file at path. A file that cannot be read or written
 // is reported, and costs only what a crash would then lose.
-func openLedger(hooks *bpf.Hooks, path string, index int, log *slog.Logger) *ledger {
-	l := &ledger{hooks: hooks, slots: make(map[sample]int)}
+func openLedger(hook hook, path string, index int, log *slog.Logger) *ledger {
+	l := &ledger{hook: hook, slots: make(map[sample]int)}
 	origin := currentOrigin(index)
 	cuts, err := readLedgerFile(path, origin)
 	if err != nil {
@@ -65,8 +65,7 @@ func (l *ledger) Record(cut packet.Cut) error {
 	}
 	l.slots[key] = slot
 	l.file.write(slot, cut)
-	sizes := bpf.CutSizes{Size: cut.Size, WriterSize: cut.WriterSize, WriterFragments: cut.WriterFragments}
-	if err := l.hooks.RecordCut(cut.Writer.Bytes(), cut.Seq, sizes); err != nil {
+	if err := l.hook.record(slot, cut); err != nil {
 		l.Forget(cut.Writer, cut.Seq)
 		return fmt.Errorf("record a recut sample: %w", err)
 	}
@@ -76,7 +75,7 @@ func (l *ledger) Record(cut packet.Cut) error {
 func (l *ledger) Forget(writer rtps.GUID, seq int64) {
 	key := sample{writer, seq}
 	if slot, ok := l.slots[key]; ok {
-		l.hooks.ForgetCut(writer.Bytes(), seq)
+		l.hook.forget(slot, key)
 		l.file.erase(slot)
 		delete(l.slots, key)
 		l.free = append(l.free, slot)

@@ -40,7 +40,7 @@ func (r *rig) expectForeignIngress() {
 }
 
 func TestOthersFiltersKeepWorking(t *testing.T) {
-	onBothHooks(t, func(r *rig) {
+	onBPFHooks(t, func(r *rig) {
 		r.run("tc qdisc add dev up0 clsact", "tc qdisc add dev up0 root tbf rate 1gbit burst 100000 limit 100000",
 			"tc filter add dev up0 ingress prio 1 protocol arp u32 match u32 0 0 flowid 1:1")
 		r.addForeignFilter(egress, 1, unix.ETH_P_ALL)
@@ -73,7 +73,7 @@ func TestQdiscStaysIfOthersUseIt(t *testing.T) {
 }
 
 func TestEmptyQdiscOfOthersStays(t *testing.T) {
-	inRig(t, func(r *rig) {
+	onEachKind(t, func(r *rig) {
 		r.run("tc qdisc add dev up0 clsact")
 		before := r.host()
 		r.must(r.open().Close(false))

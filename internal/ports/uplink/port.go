@@ -1,9 +1,9 @@
 // Package uplink is the packet.Port of a network interface.
 //
-// The tc hooks of package bpf send the interface's RTPS to a private TUN device,
-// which Read drains. What the pipeline sends leaves by a packet socket that the
-// hooks know. One goroutine follows the interface and attaches the hooks anew
-// when it has to.
+// A hook takes the interface's RTPS out of its way, for Read: BPF programs where the
+// kernel has them, and else the filters of package detour. What the pipeline sends
+// leaves by a packet socket, and the hook lets that by. One goroutine follows the
+// interface and attaches the hook anew when it has to.
 package uplink
 
 import (
@@ -11,6 +11,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -25,7 +26,7 @@ import (
 // Options say which interface to take over, and how.
 type Options struct {
 	Interface string
-	Hook      string // "tcx", "clsact", or "auto" or empty for the best there is
+	Hook      string // "tcx", "clsact", "mirred", or "auto" or empty for the best there is
 	Gate      bool   // drop unpolled samples in the kernel
 	Offload   bool   // let the kernel segment runs of packets, and read by a ring
 	// Observe copies outbound RTPS instead of diverting it. Nothing is sent,
@@ -38,6 +39,18 @@ type Options struct {
 	Log      *slog.Logger
 }
 
+// loadGate returns nil if the gate is off, or the kernel will not have it.
+func (o *Options) loadGate(at bpf.GateOptions) *bpf.Gate {
+	if !o.Gate || o.Observe {
+		return nil
+	}
+	gate, err := bpf.LoadGate(at)
+	if err != nil {
+		o.Log.Warn("unpolled samples will be dropped in userspace", "interface", o.Interface, "error", explainBPF(err))
+	}
+	return gate
+}
+
 // A Port diverts one interface's RTPS, from the first Renew on.
 type Port struct {
 	*sender
@@ -45,20 +58,15 @@ type Port struct {
 	opts     Options
 	nl       *netlink.Handle
 	device   *device
-	hooks    *bpf.Hooks
-	gate     *bpf.Gate // nil if off
-	ring     *bpf.Ring // nil if off
-	ledger   *ledger   // nil when observing
-	attacher *attacher
+	hook     hook
+	ledger   *ledger // nil when observing
 	watch    *watcher
-	prepared int // index of the device that has the stamp and the filter
+	prepared int // index of the device that the hook has equipped
 	state    atomic.Pointer[linkSnapshot]
 
-	lease     time.Duration // when it runs out; 0 before the first
-	unhooked  atomic.Bool   // packets went by while the hooks were off
-	lost      uint64        // frames read that had lost their label
-	overflows uint64
-	closed    bool
+	lease    time.Duration // when it runs out; 0 before the first
+	unhooked atomic.Bool   // packets went by while the hooks were off
+	closed   bool
 }
 
 var _ packet.Port = (*Port)(nil)
@@ -68,8 +76,8 @@ var _ packet.Port = (*Port)(nil)
 func Open(o Options) (*Port, error) {
 	o.Hook = cmp.Or(o.Hook, hookAuto)
 	o.Log = cmp.Or(o.Log, slog.New(slog.DiscardHandler))
-	if o.Hook != hookAuto && o.Hook != hookTCX && o.Hook != hookClsact {
-		return nil, fmt.Errorf("unknown hook %q: use auto, tcx or clsact", o.Hook)
+	if o.Hook != hookAuto && !slices.Contains(hookNames, o.Hook) {
+		return nil, fmt.Errorf("unknown hook %q: use auto, tcx, clsact or mirred", o.Hook)
 	}
 	p := &Port{opts: o}
 	p.state.Store(new(linkSnapshot))
@@ -103,7 +111,7 @@ func (p *Port) open() (err error) {
 		return err
 	}
 
-	if p.device, err = openDevice(p.nl, name); err != nil {
+	if p.device, err = awaitDevice(p.nl, name); err != nil {
 		return err
 	}
 	if p.sender, err = newSender(&p.state, o.Observe); err != nil {
@@ -112,22 +120,11 @@ func (p *Port) open() (err error) {
 	if p.waiter, err = waiter.New(); err != nil {
 		return err
 	}
-	if p.hooks, err = bpf.LoadHooks(bpf.HookOptions{Cookies: p.cookies, Observe: o.Observe}); err != nil {
-		return explainBPF(err)
-	}
-	p.attacher = &attacher{nl: p.nl, hooks: p.hooks, hook: o.Hook, guard: !o.Observe, log: o.Log}
-	if o.Offload {
-		if p.ring, err = bpf.LoadRing(); err != nil {
-			o.Log.Warn("each packet will take a system call to read", "interface", o.Interface, "error", err)
-		}
-	}
-	if o.Gate && !o.Observe {
-		if p.gate, err = bpf.LoadGate(bpf.GateOptions{IPOffset: bpf.StampSize, Ring: p.ring}); err != nil {
-			o.Log.Warn("unpolled samples will be dropped in userspace", "interface", o.Interface, "error", err)
-		}
+	if err := p.chooseHook(name); err != nil {
+		return err
 	}
 	if !o.Observe {
-		p.ledger = openLedger(p.hooks, ledgerPath(o.StateDir, o.Interface), index, o.Log)
+		p.ledger = openLedger(p.hook, ledgerPath(o.StateDir, o.Interface), index, o.Log)
 	}
 	if err := p.sync(); err != nil {
 		return err
@@ -147,27 +144,15 @@ func (p *Port) Ledger() packet.Ledger {
 }
 
 // Gate implements packet.Port.
-func (p *Port) Gate() packet.Gate {
-	if p.gate == nil {
-		return nil
-	}
-	return p.gate
-}
+func (p *Port) Gate() packet.Gate { return p.hook.kernelGate() }
+
+// Read implements packet.Port.
+func (p *Port) Read() (packet.Frame, bool) { return p.hook.read() }
 
 // Stats implements packet.Port.
 func (p *Port) Stats() packet.Stats {
-	s := packet.Stats{SendErrors: p.refused, GuardDrops: p.hooks.GuardDrops()}
-	// The device counts what its filter took among its own drops. Reading it
-	// first keeps the difference from ever being too high.
-	dropped := p.device.dropped()
-	if p.ring != nil {
-		dropped -= min(dropped, p.ring.Bypassed())
-	}
-	if p.gate != nil {
-		s.GatePackets, s.GateBytes = p.gate.Dropped()
-	}
-	p.overflows = max(p.overflows, dropped-min(dropped, s.GatePackets))
-	s.ReadDrops = p.overflows + p.lost
+	s := p.hook.stats()
+	s.SendErrors += p.refused
 	return s
 }
 
@@ -179,7 +164,7 @@ func (p *Port) Close(guard bool) error {
 	p.closed = true
 	p.Release()
 	p.watch.stop()
-	return errors.Join(p.attacher.detach(guard), p.free(guard))
+	return errors.Join(p.hook.detach(guard), p.free(guard))
 }
 
 // free closes whatever open got as far as opening. The device, which is the
@@ -188,17 +173,8 @@ func (p *Port) free(keepLedger bool) (err error) {
 	if p.ledger != nil {
 		err = p.ledger.file.close(keepLedger)
 	}
-	if p.attacher != nil {
-		p.attacher.close()
-	}
-	if p.hooks != nil {
-		err = errors.Join(err, p.hooks.Close())
-	}
-	if p.gate != nil {
-		err = errors.Join(err, p.gate.Close())
-	}
-	if p.ring != nil {
-		err = errors.Join(err, p.ring.Close())
+	if p.hook != nil {
+		err = errors.Join(err, p.hook.close(keepLedger))
 	}
 	if p.waiter != nil {
 		_ = p.waiter.Close()

@@ -32,8 +32,8 @@ func onEachFilter(t *testing.T, body func(*rig)) {
 			r := newRig(t, hookAuto)
 			r.opts.Gate, r.opts.Offload = filter.gate, filter.ring
 			r.run("ip link set up0 mtu 9000")
-			if p := r.open(); (p.ring != nil) != filter.ring || (p.gate != nil) != filter.gate {
-				t.Fatalf("ring %t, gate %t", p.ring != nil, p.gate != nil)
+			if p := r.open(); (r.bpf().ring != nil) != filter.ring || (p.Gate() != nil) != filter.gate {
+				t.Fatalf("ring %t, gate %t", r.bpf().ring != nil, p.Gate() != nil)
 			}
 			body(r)
 		})
@@ -131,7 +131,7 @@ func TestOverflowLosesTheNewestAndCountsThem(t *testing.T) {
 			r.send(r.robot, base4, numbered(0, n, 8))
 		}
 		lost, want := int(r.port.Stats().ReadDrops), 10
-		if r.port.ring == nil {
+		if r.bpf().ring == nil {
 			want += ringSlots
 		}
 		if lost < want || lost > want+40 {
@@ -150,7 +150,7 @@ func TestOverflowLosesTheNewestAndCountsThem(t *testing.T) {
 		r.send(r.robot, base4, numbered(0, 0, 8))
 		queued, err := unix.Poll([]unix.PollFd{{Fd: int32(r.port.device.fd), Events: unix.POLLIN}}, 0)
 		r.must(err)
-		if (queued == 0) != (r.port.ring != nil) {
+		if (queued == 0) != (r.bpf().ring != nil) {
 			r.Errorf("%d frames are in the device's queue", queued)
 		}
 		r.frames(1)

@@ -70,32 +70,41 @@ func checkPrivileges() error {
 	if !has(unix.CAP_NET_RAW) {
 		missing = append(missing, "CAP_NET_RAW")
 	}
-	if !has(unix.CAP_BPF) && !has(unix.CAP_SYS_ADMIN) {
-		missing = append(missing, "CAP_BPF")
-	}
 	if missing == nil {
 		return nil
 	}
-	if !hasPerfmon() {
-		missing = append(missing, "CAP_PERFMON")
-	}
-	return lacking(missing...)
+	return lacking(append(missing, missingForBPF()...)...)
 }
 
-// hasPerfmon matters to the verifiers of older kernels, which are stricter without it.
-func hasPerfmon() bool { return has(unix.CAP_PERFMON) || has(unix.CAP_SYS_ADMIN) }
+// missingForBPF includes CAP_PERFMON, without which older verifiers are stricter.
+func missingForBPF() (missing []string) {
+	if has(unix.CAP_SYS_ADMIN) {
+		return nil
+	}
+	if !has(unix.CAP_BPF) {
+		missing = append(missing, "CAP_BPF")
+	}
+	if !has(unix.CAP_PERFMON) {
+		missing = append(missing, "CAP_PERFMON")
+	}
+	return missing
+}
 
 func lacking(missing ...string) error {
 	return fmt.Errorf("%w: run as root (sudo), or grant %s", os.ErrPermission, strings.Join(missing, ", "))
 }
 
 func explainBPF(err error) error {
+	// The library's own probes hide what the kernel answers.
+	if _, _, errno := unix.Syscall(unix.SYS_BPF, unix.BPF_PROG_LOAD, 0, 0); errno == unix.ENOSYS {
+		return errors.New("the kernel lacks CONFIG_BPF_SYSCALL")
+	}
+	if missing := missingForBPF(); missing != nil {
+		return lacking(missing...)
+	}
 	if errors.Is(err, unix.EPERM) {
 		return fmt.Errorf("the kernel does not let this process load BPF programs: run as the host's root, "+
 			"outside a user namespace, and before Linux 5.11 with \"ulimit -l unlimited\": %w", unix.EPERM)
-	}
-	if !hasPerfmon() {
-		return lacking("CAP_PERFMON")
 	}
 	return fmt.Errorf("%w (shaperd needs Linux 5.10 or later)", err)
 }

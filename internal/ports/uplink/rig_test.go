@@ -41,12 +41,20 @@ type rig struct {
 	peer        *nstest.Peer
 	robot, base *net.UDPConn
 	port        *Port
+	read        []packet.Frame // by receive, for frames
 }
 
-// onBothHooks runs body in a new rig for each hook.
-func onBothHooks(t *testing.T, body func(*rig)) {
+// onEachHook runs body in a new rig for each hook.
+func onEachHook(t *testing.T, body func(*rig)) { onHooks(t, hookNames, body) }
+
+func onBPFHooks(t *testing.T, body func(*rig)) { onHooks(t, []string{hookTCX, hookClsact}, body) }
+
+// onEachKind is for what tcx and clsact do alike.
+func onEachKind(t *testing.T, body func(*rig)) { onHooks(t, []string{hookClsact, hookMirred}, body) }
+
+func onHooks(t *testing.T, hooks []string, body func(*rig)) {
 	t.Parallel()
-	for _, hook := range []string{hookTCX, hookClsact} {
+	for _, hook := range hooks {
 		t.Run(hook, func(t *testing.T) {
 			if nstest.Enter(t) {
 				body(newRig(t, hook))
@@ -160,7 +168,9 @@ func (r *rig) open() *Port {
 	r.must(err)
 	r.Cleanup(func() { r.must(p.Close(false)) })
 	p.Renew(packet.Now() + time.Hour)
-	r.port = p
+	if r.port = p; r.opts.Hook == hookMirred && !r.opts.Observe && p.Link().Up {
+		r.introduce()
+	}
 	return p
 }
 
@@ -182,11 +192,27 @@ func (r *rig) send(from *net.UDPConn, to netip.Addr, payload []byte) {
 // receive returns nil if nothing comes in time.
 func (r *rig) receive(c *net.UDPConn, within time.Duration) []byte {
 	b := make([]byte, maxPacket)
-	r.must(c.SetReadDeadline(time.Now().Add(within)))
-	if n, err := c.Read(b); err == nil {
-		return b[:n]
+	for deadline := time.Now().Add(within); time.Now().Before(deadline); {
+		if r.opts.Hook == hookMirred { // which passes packets on while it is read
+			r.readAhead()
+		}
+		r.must(c.SetReadDeadline(time.Now().Add(2 * time.Millisecond)))
+		if n, err := c.Read(b); err == nil {
+			return b[:n]
+		}
 	}
 	return nil
+}
+
+func (r *rig) readAhead() {
+	for r.port != nil && !r.port.closed {
+		f, ok := r.port.Read()
+		if !ok {
+			return
+		}
+		f.IP = bytes.Clone(f.IP)
+		r.read = append(r.read, f)
+	}
 }
 
 func (r *rig) expect(c *net.UDPConn, want []byte) {
@@ -204,16 +230,12 @@ func (r *rig) expect(c *net.UDPConn, want []byte) {
 func (r *rig) frames(n int) (all []packet.Frame) {
 	r.Helper()
 	for deadline := packet.Now() + patience; ; {
-		if f, ok := r.port.Read(); ok {
-			f.IP = bytes.Clone(f.IP)
-			all = append(all, f)
-		} else if len(all) >= n || packet.Now() > deadline {
+		if r.readAhead(); len(r.read) >= n || packet.Now() > deadline {
 			break
-		} else {
-			r.port.Wait(deadline)
 		}
+		r.port.Wait(deadline)
 	}
-	if len(all) != n {
+	if all, r.read = r.read, nil; len(all) != n {
 		r.Fatalf("read %d frames, want %d", len(all), n)
 	}
 	return all
@@ -332,3 +354,5 @@ func hidden(nack []byte) []byte {
 	nack[rtps.HeaderLength+rtps.InfoDestLength] = byte(rtps.KindPad)
 	return nack
 }
+
+func (r *rig) bpf() *bpfHook { return r.port.hook.(*bpfHook) }

@@ -5,6 +5,8 @@ import (
 	"encoding/binary"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/shaperd/shaperd/internal/ports/uplink/detour"
 )
 
 // A run of UDP packets that differ only in their payload, and are of one size
@@ -49,13 +51,13 @@ func writeGSOHeaders(vnet, ip []byte, length int) {
 	if udp == 20 {
 		be.PutUint16(ip[2:], uint16(length))
 		be.PutUint16(ip[10:], 0)
-		be.PutUint16(ip[10:], ^sum(ip[:20], 0))
+		be.PutUint16(ip[10:], ^detour.Sum(ip[:20], 0))
 	} else {
 		addresses = ip[8:40]
 		be.PutUint16(ip[4:], uint16(length-udp))
 	}
 	be.PutUint16(ip[udp+4:], uint16(length-udp))
-	be.PutUint16(ip[udp+6:], sum(addresses, unix.IPPROTO_UDP+length-udp))
+	be.PutUint16(ip[udp+6:], detour.Sum(addresses, unix.IPPROTO_UDP+length-udp))
 
 	vnet[0], vnet[1] = unix.VIRTIO_NET_HDR_F_NEEDS_CSUM, unix.VIRTIO_NET_HDR_GSO_UDP_L4
 	link := len(vnet) - vnetHeader // vnet runs up to the IP header
@@ -65,17 +67,8 @@ func writeGSOHeaders(vnet, ip []byte, length int) {
 	native.PutUint16(vnet[8:], 6) // where UDP keeps its checksum
 }
 
-// sum is the one's complement sum of start and an even number of bytes.
-func sum(b []byte, start int) uint16 {
-	for ; len(b) > 0; b = b[2:] {
-		start += int(binary.BigEndian.Uint16(b))
-	}
-	start = start>>16 + start&0xffff
-	return uint16(start>>16 + start)
-}
-
 // enableGSO finds out whether the kernel takes runs, by sending one to the
-// private device, whose stamp drops it.
+// private device, from which nothing reaches Read.
 func (s *sender) enableGSO(device int) {
 	fd := s.framed.fd
 	if unix.SetsockoptInt(fd, unix.SOL_PACKET, unix.PACKET_VNET_HDR, 1) != nil {

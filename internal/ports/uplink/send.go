@@ -91,7 +91,7 @@ func (s *sender) Queue(ip []byte, hop packet.Hop) {
 	if s.discard {
 		return
 	}
-	if link.index == 0 || len(ip) == 0 {
+	if link.index == 0 || len(ip) == 0 || len(ip) > link.MTU { // nothing checks a segment, or what goes by a veth
 		s.refused++
 		return
 	}
@@ -116,7 +116,7 @@ func (s *sender) Queue(ip []byte, hop packet.Hop) {
 		params.socket, frame = &s.bare, ip
 	}
 	headers := 0
-	if s.gso && params.socket == &s.framed && len(ip) <= link.MTU { // nothing checks a segment against the MTU
+	if s.gso && params.socket == &s.framed {
 		headers = plainHeaders(ip)
 	}
 	data := &s.data[s.packets]
@@ -127,7 +127,7 @@ func (s *sender) Queue(ip []byte, hop packet.Hop) {
 		e, m := &s.entries[s.queued], &s.messages[s.queued]
 		s.queued++
 		*e = entry{params: params, head: head, ip: ip, length: len(ip), open: headers > 0}
-		e.address = unix.RawSockaddrLinklayer{Family: unix.AF_PACKET, Protocol: networkOrder(etherType), Ifindex: int32(link.index)}
+		e.address = unix.RawSockaddrLinklayer{Family: unix.AF_PACKET, Protocol: networkOrder(etherType), Ifindex: int32(link.via)}
 		m.Iov, m.Iovlen = data, 1
 	}
 	data.Base = &frame[0]

@@ -59,7 +59,7 @@ func (r *rig) bothWays(want packet.Hop) {
 }
 
 func TestEthernet(t *testing.T) {
-	onBothHooks(t, func(r *rig) {
+	onEachHook(t, func(r *rig) {
 		if l := r.open().Link(); !l.Up || l.MTU != 1500 || l.Overhead != 14 || l.Hook != r.opts.Hook {
 			r.Errorf("link: %+v", l)
 		}
@@ -68,7 +68,7 @@ func TestEthernet(t *testing.T) {
 }
 
 func TestNoLinkHeader(t *testing.T) {
-	onBothHooks(t, func(r *rig) {
+	onEachHook(t, func(r *rig) {
 		r.connectByTUN()
 		if l := r.open().Link(); !l.Up || l.Overhead != 0 {
 			r.Errorf("link: %+v", l)
@@ -86,14 +86,14 @@ func inRig(t *testing.T, body func(*rig)) {
 }
 
 func TestLargestFrames(t *testing.T) {
-	inRig(t, func(r *rig) {
+	onEachKind(t, func(r *rig) {
 		r.run("ip link set up0 mtu 65535")
 		r.peer.Command("ip link set up0 mtu 65535")
 		r.open()
 		r.setOption(r.robot, unix.SOL_SOCKET, unix.SO_MARK, 9)
 		for _, base := range []netip.Addr{base4, base6} {
 			for _, size := range []int{8900, 16000, 65440} {
-				if hop := r.roundTrip(base, data(writer.Entity, 1, size), 1)[0].Hop; hop.Peer != baseMAC || hop.Mark != 9 {
+				if hop := r.roundTrip(base, data(writer.Entity, 1, size), 1)[0].Hop; hop.Peer != baseMAC || r.seesMarks() && hop.Mark != 9 {
 					r.Errorf("%d bytes: %+v", size, hop)
 				}
 			}
@@ -102,7 +102,7 @@ func TestLargestFrames(t *testing.T) {
 }
 
 func TestSenderUsesGSO(t *testing.T) {
-	inRig(t, func(r *rig) {
+	onEachKind(t, func(r *rig) {
 		r.run("ethtool -K up0 tx on")
 		r.open()
 		message := data(writer.Entity, 1, 1200)
@@ -155,7 +155,7 @@ func TestMarkAndPrioritySurvive(t *testing.T) {
 }
 
 func TestForwardedAndMasqueraded(t *testing.T) {
-	inRig(t, func(r *rig) {
+	onEachKind(t, func(r *rig) {
 		container := nstest.NewPeer(r)
 		r.run("ip link add docker0 type veth peer name eth0 netns "+container.Path(),
 			"ip addr add 198.51.100.1/24 dev docker0", "ip link set docker0 up", "sysctl -w net.ipv4.ip_forward=1",
@@ -177,7 +177,7 @@ func TestForwardedAndMasqueraded(t *testing.T) {
 }
 
 func TestMulticastStillLoopsBack(t *testing.T) {
-	inRig(t, func(r *rig) {
+	onEachKind(t, func(r *rig) {
 		group := netip.MustParseAddr("239.255.0.1")
 		join := func(c *net.UDPConn) {
 			nstest.Command(r, "ip route add 239.0.0.0/8 dev up0")
@@ -203,14 +203,14 @@ func TestHostSendsNothingThroughTheDevice(t *testing.T) {
 			_, _ = r.robot.WriteToUDPAddrPort(data(writer.Entity, 1, 100), netip.AddrPortFrom(netip.MustParseAddr(to), port))
 		}
 		time.Sleep(moment)
-		if frame := r.port.next(); frame != nil {
+		if frame := r.bpf().next(); frame != nil {
 			r.Errorf("read %x", frame)
 		}
 	})
 }
 
 func TestObserve(t *testing.T) {
-	onBothHooks(t, func(r *rig) {
+	onEachHook(t, func(r *rig) {
 		before := r.host()
 		r.opts.Observe = true
 		if p := r.open(); p.Ledger() != nil || p.Gate() != nil {
@@ -282,7 +282,7 @@ func TestFullQueuesNeverWedge(t *testing.T) {
 }
 
 func TestWait(t *testing.T) {
-	inRig(t, func(r *rig) {
+	onEachKind(t, func(r *rig) {
 		p := r.open()
 		p.Wake()
 		p.Wait(packet.Never)

@@ -10,17 +10,14 @@ import (
 
 // Wait implements packet.Port.
 func (p *Port) Wait(deadline time.Duration) {
-	if p.ring != nil {
-		if !p.ring.Sleep() {
-			return
-		}
-		defer p.ring.Awake()
+	if !p.hook.sleep(p.waiter) {
+		return
 	}
-	p.waiter.Watch(p.device.fd, unix.POLLIN)
+	defer p.hook.awake()
 	if p.blockedOn >= 0 {
 		p.waiter.Watch(p.blockedOn, unix.POLLOUT)
 	}
-	if p.waiter.Wait(deadline) { // the device was deleted, and is not back yet
+	if p.waiter.Wait(deadline) { // a device was deleted, and is not back yet
 		p.Nap(min(deadline, packet.Now()+settleTime))
 	}
 }
