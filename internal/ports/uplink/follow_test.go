@@ -5,6 +5,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/shaperd/shaperd/internal/ports/packet"
 )
@@ -81,6 +82,17 @@ func TestMeddlingIsUndone(t *testing.T) {
 		r.expectGuarded()
 		r.must(r.port.Close(false))
 		r.expectHost(before)
+	})
+}
+
+func TestFollowingComesToRest(t *testing.T) {
+	onEachKind(t, func(r *rig) {
+		r.open()
+		r.eventually("the port to stop looking", func() bool {
+			seen := r.port.state.Load()
+			time.Sleep(3 * moment)
+			return r.port.state.Load() == seen
+		})
 	})
 }
 

@@ -40,11 +40,15 @@ func (r *rig) introduce() {
 		r.must(r.port.Ledger().Record(other))
 		defer r.port.Ledger().Forget(other.Writer, other.Seq)
 	}
+	r.eventually("outbound RTPS to be diverted", func() bool {
+		r.send(r.robot, base4, data(rtps.ParticipantsWriter, 1, 8))
+		return r.receive(r.base, moment) == nil
+	})
 	r.send(r.base, robot4, nackFrag(1, 1))
 	r.expect(r.robot, nackFrag(1, 1))
-	r.eventually("the port to be diverted", func() bool {
-		r.send(r.robot, base4, data(rtps.ParticipantsWriter, 1, 8))
-		return r.receive(r.base, moment) == nil && strings.Contains(r.run("tc filter show dev up0 ingress"), "mirred")
+	r.eventually("answers to be diverted", func() bool {
+		r.readAhead()
+		return strings.Count(r.run("tc filter show dev up0 ingress"), "mirred") == 2
 	})
 	r.read = nil
 }

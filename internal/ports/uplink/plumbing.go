@@ -95,9 +95,10 @@ func (m *plumbing) install(c *clsact, uplink netlink.Link, header int) (anew boo
 	if err := errors.Join(m.passage.Out.Bind(m.out.Far.Attrs().Index), m.passage.In.Bind(m.in.Far.Attrs().Index)); err != nil {
 		return false, err
 	}
-	if first {
-		// Nothing is passed on before the pipeline runs, unless that is slow to start.
+	if table.Lease() == 0 { // packets wait for the pipeline, unless that is slow to start
 		table.SetLease(packet.Now() + leaseTime)
+	}
+	if first {
 		m.diverted = m.ports.Inherit(c.detour.Ports, m.set.Classifier)
 	}
 	if err := errors.Join(m.keeper.start(), m.keeper.claim(m.nl, m.out)); err != nil {

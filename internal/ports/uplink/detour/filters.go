@@ -17,11 +17,12 @@ const (
 )
 
 // Our filters come after everybody else's, since the only way to let a packet by
-// without CONFIG_NET_ACT_GACT ends its classification. A set of them takes four
-// priorities, and there is room for two, so that one replaces another with no gap.
+// without CONFIG_NET_ACT_GACT ends its classification. There is room for two sets,
+// so that one replaces another with no gap. The two sides use different priorities,
+// or u32 would list each one's filters under both.
 const (
 	firstPriority = 0xff70
-	setPriorities = 4
+	setPriorities = 8
 )
 
 // returnTTL marks an inbound packet that has been round the detour. Nothing else
@@ -41,6 +42,7 @@ const (
 	anyUDP     match = iota + 1
 	fromDetour       // on egress: it came by the device in indev
 	returned         // on ingress: it has returnTTL
+	toGroup          // on ingress: multicast, which has no link header if it is this host's own
 	fragments        // of UDP
 	magic            // it is RTPS
 	fromPort         // and is no fragment
@@ -51,7 +53,7 @@ const (
 type rule struct {
 	match  match
 	ipv6   bool
-	number uint16 // the port; for fromDetour, 1 if the qdisc is ours
+	number uint16 // the port; for fromDetour and returned, 1 if the qdisc is ours
 	indev  string
 	to     int // the device that it is redirected to, or 0 to let it by
 	action netlink.MirredAct
@@ -90,6 +92,9 @@ func (c Classifier) ByPort() bool { return c == Flower }
 // add returns how many filters the rule took.
 func (c Classifier) add(device int, side uint32, base uint16, r rule) (int, error) {
 	priority, encode := base, u32Options
+	if side == ingress {
+		priority += 4
+	}
 	if r.to != 0 {
 		priority += 2
 	}
@@ -150,7 +155,7 @@ func (f *Found) Note(filter netlink.Filter, side uint32) bool {
 	f.Filters++
 	major, number := netlink.MajorMinor(class)
 	switch m := match(major); m {
-	case fromDetour:
+	case fromDetour, returned:
 		f.OwnsQdisc = f.OwnsQdisc || number == 1
 	case fromPort, toPort:
 		if port := (Port{number, m == toPort}); !slices.Contains(f.Ports, port) {
@@ -238,7 +243,7 @@ func (s *Set) Divert(handle *netlink.Handle, old *Found, out, in *Pair, ports []
 		own.number = 1
 	}
 	return s.replace(handle, old, func() error {
-		err := errors.Join(s.add(egress, own), s.add(ingress, rule{match: returned}))
+		err := errors.Join(s.add(egress, own), s.add(ingress, rule{match: returned, number: own.number}), s.add(ingress, rule{match: toGroup}))
 		for _, m := range []match{magic, fragments} {
 			if err == nil {
 				err = s.add(egress, rule{match: m, to: s.out, action: netlink.TCA_EGRESS_REDIR})

@@ -20,6 +20,15 @@ func flowerOptions(r rule) []*nl.RtAttr {
 		options.AddRtAttr(nl.TCA_FLOWER_INDEV, nl.ZeroTerminated(r.indev))
 	case returned:
 		options.AddRtAttr(nl.TCA_FLOWER_KEY_IP_TTL, []byte{returnTTL})
+	case toGroup:
+		if r.ipv6 {
+			prefix := [16]byte{0xff}
+			options.AddRtAttr(nl.TCA_FLOWER_KEY_IPV6_DST, prefix[:])
+			options.AddRtAttr(nl.TCA_FLOWER_KEY_IPV6_DST_MASK, prefix[:])
+		} else {
+			options.AddRtAttr(nl.TCA_FLOWER_KEY_IPV4_DST, []byte{0xe0, 0, 0, 0})
+			options.AddRtAttr(nl.TCA_FLOWER_KEY_IPV4_DST_MASK, []byte{0xf0, 0, 0, 0})
+		}
 	case fragments:
 		const isFragment = 1 // TCA_FLOWER_KEY_FLAGS_IS_FRAGMENT
 		options.AddRtAttr(nl.TCA_FLOWER_KEY_FLAGS, nl.BEUint32Attr(isFragment))

@@ -19,10 +19,11 @@ func u32Keys(r rule) (lists [][]nl.TcU32Key) {
 	udp, ttl := key(8, 0xff<<16, unix.IPPROTO_UDP<<16), key(8, 0xff<<24, returnTTL<<24)
 	// Options and extension headers would move the UDP header, so such packets go by.
 	at, whole := int32(ipv4Header), []nl.TcU32Key{udp, key(0, 0xf<<24, 5<<24), key(4, 0x3fff, 0)}
+	group := key(16, 0xf0<<24, 0xe0<<24)
 	var pieces [][]nl.TcU32Key
 	if r.ipv6 {
 		udp, ttl = key(4, 0xff<<8, unix.IPPROTO_UDP<<8), key(4, 0xff, returnTTL)
-		at, whole = ipv6Header, []nl.TcU32Key{udp}
+		at, whole, group = ipv6Header, []nl.TcU32Key{udp}, key(24, 0xff<<24, 0xff<<24)
 		pieces = append(pieces, []nl.TcU32Key{key(4, 0xff<<8, unix.IPPROTO_FRAGMENT<<8), key(at, 0xff<<24, unix.IPPROTO_UDP<<24)})
 	} else {
 		for bit := uint32(0x2000); bit != 0; bit >>= 1 { // no key can say "not zero"
@@ -38,6 +39,8 @@ func u32Keys(r rule) (lists [][]nl.TcU32Key) {
 		lists = append(lists, []nl.TcU32Key{key(0, 0, 0)})
 	case returned:
 		lists = append(lists, []nl.TcU32Key{ttl, udp})
+	case toGroup:
+		lists = append(lists, []nl.TcU32Key{group, udp})
 	case fragments:
 		lists = pieces
 	case magic:
