@@ -12,7 +12,7 @@ import (
 
 func eachHook(t *testing.T, test func(t *testing.T, n *lab.Network, stack lab.Stack, hook string)) {
 	t.Parallel()
-	for _, hook := range []string{"tcx", "clsact"} {
+	for _, hook := range []string{"tcx", "clsact", "mirred"} {
 		t.Run(hook, func(t *testing.T) {
 			lab.EachStack(t, func(t *testing.T, n *lab.Network, stack lab.Stack) { test(t, n, stack, hook) })
 		})
@@ -119,6 +119,26 @@ func TestCleanStopLosesNothingAndLeavesNothing(t *testing.T) {
 			t.Errorf("the host was\n%s\nand is\n%s", before, after)
 		}
 		sub.Await(keepAllImages, len(pub.Writes(keepAllImages))+3, patience)
+		expectAllWritten(pub, sub, keepAllImages)
+	})
+}
+
+// The mirred hook has no guard in the kernel, and the link makes readers ask for pieces.
+func TestKeepAllSurvivesFreezesOnALossyLink(t *testing.T) {
+	lab.EachStack(t, func(_ *testing.T, n *lab.Network, stack lab.Stack) {
+		shaperd := recutting(n, "mirred")
+		pub, sub := n.Robot.Publisher(stack, keepAllImages), n.Base.Subscriber(stack, keepAllImages)
+		lab.Connect(pub, sub)
+		n.Base.SetLink(lab.Link{Loss: 0.01})
+		pub.Write(keepAllImages, lab.Forever)
+		for _, freeze := range []time.Duration{600, 750, 1200} { // around the lease
+			sent := shaperd.Status().Links[0].SentPackets
+			n.Eventually(patience, "an image to be on its way", func() bool { return shaperd.Status().Links[0].SentPackets > sent+50 })
+			shaperd.Signal(syscall.SIGSTOP)
+			time.Sleep(freeze * time.Millisecond)
+			shaperd.Signal(syscall.SIGCONT)
+		}
+		n.Base.SetLink(lab.Link{})
 		expectAllWritten(pub, sub, keepAllImages)
 	})
 }

@@ -37,7 +37,8 @@ func serviceDaemon(t *testing.T, n *lab.Network, config string) *lab.Daemon {
 	d.WriteConfig(config)
 	must(t, os.Chown(filepath.Dir(d.Socket), nobody, nobody))
 	set := func(key string) string {
-		return "-all" + strings.ToLower(strings.NewReplacer("CAP_", ",+", " ", "").Replace(unitSetting(t, key)[0]))
+		names := strings.TrimRight(unitSetting(t, key)[0], " 0123456789") // the numbers repeat some
+		return "-all" + strings.ToLower(strings.NewReplacer("CAP_", ",+", " ", "").Replace(names))
 	}
 	d.Wrapper = []string{
 		"setpriv", fmt.Sprint("--reuid=", nobody), fmt.Sprint("--regid=", nobody), "--clear-groups", "--no-new-privs", "--pdeathsig=keep",
@@ -97,6 +98,13 @@ func syscallSet(h *lab.Host, list string, each func(name string)) {
 }
 
 func TestUnitAllowsEverySystemCall(t *testing.T) {
+	t.Parallel()
+	for _, hook := range []string{"auto", "mirred"} {
+		t.Run(hook, func(t *testing.T) { traceSystemCalls(t, hook) })
+	}
+}
+
+func traceSystemCalls(t *testing.T, hook string) {
 	n := lab.Test(t)
 	allowed := map[string]bool{}
 	for _, line := range unitSetting(t, "SystemCallFilter") {
@@ -104,7 +112,7 @@ func TestUnitAllowsEverySystemCall(t *testing.T) {
 		syscallSet(n.Robot, list, func(name string) { allowed[name] = !denied })
 	}
 	shaperd := serviceDaemon(t, n, `
-interfaces: [{name: eth0, mtu: 1280}]
+interfaces: [{name: eth0, mtu: 1280, hook: `+hook+`}]
 poll: {listen: '192.0.2.1:7399'}
 metrics: {listen: '127.0.0.1:9464'}
 relays: [{listen: '127.0.0.1:9000', to: ['192.0.2.2:9000']}]`)
@@ -125,7 +133,7 @@ relays: [{listen: '127.0.0.1:9000', to: ['192.0.2.2:9000']}]`)
 		text, err = os.ReadFile(trace)
 		return strings.Contains(string(text), "exit_group")
 	})
-	calls := string(text[strings.LastIndex(string(text), " execve("):]) // setpriv's come before
+	calls := strings.SplitN(string(text), " execve(", 3)[2] // setpriv's come before
 	used := map[string]bool{}
 	for _, call := range regexp.MustCompile(`(?m)^\d+ +(\w+)\(`).FindAllStringSubmatch(calls, -1) {
 		used[call[1]] = true

@@ -9,9 +9,21 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
+	"slices"
+	"strings"
 	"syscall"
 
 	"github.com/shaperd/shaperd/internal/control/status"
+)
+
+// hookEnv names the hook for each daemon whose test names none.
+const hookEnv = "SHAPERD_HOOK"
+
+// The uplink's entry in a config, in YAML's two styles.
+var (
+	flowInterface  = regexp.MustCompile(`\{(name: ` + Uplink + `\b)`)
+	blockInterface = regexp.MustCompile(`(?m)^( *)- name: ` + Uplink + `$`)
 )
 
 // Daemon is "shaperd run" on a host. The scenario fails if it exits by itself,
@@ -63,6 +75,9 @@ func (d *Daemon) Start() {
 	n := d.host.net
 	n.t.Helper()
 	argv := append(append([]string(nil), d.Wrapper...), n.ShaperdPath(), "run", "--socket", d.Socket)
+	if hook := os.Getenv(hookEnv); hook != "" && slices.Contains(d.Args, "--interface") && !slices.Contains(d.Args, "--hook") {
+		argv = append(argv, "--hook", hook)
+	}
 	cmd := exec.Command(argv[0], append(argv[1:], d.Args...)...)
 	cmd.Env = append(os.Environ(), d.Env...)
 	p := d.host.Start(cmd)
@@ -109,6 +124,10 @@ func (d *Daemon) Kill() {
 // WriteConfig replaces the config file. The daemon reads it on "reload".
 func (d *Daemon) WriteConfig(config string) {
 	d.host.net.t.Helper()
+	if hook := os.Getenv(hookEnv); hook != "" && !strings.Contains(config, "hook:") {
+		config = flowInterface.ReplaceAllString(config, "{hook: "+hook+", $1")
+		config = blockInterface.ReplaceAllString(config, "$0\n$1  hook: "+hook)
+	}
 	d.host.net.check(os.WriteFile(d.ConfigPath, []byte(config), 0o644), "write the config")
 }
 
