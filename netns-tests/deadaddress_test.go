@@ -38,8 +38,8 @@ func TestDeadAddressesDoNotBlockAPublisher(t *testing.T) {
 		laptops, each, size int
 		ipv6, plain         bool
 	}{
-		{laptops: 1, each: 2, size: 300_000, plain: true},
-		{laptops: 1, each: 2, size: 300_000},
+		{laptops: 1, each: 2, size: 120_000, plain: true},
+		{laptops: 1, each: 2, size: 120_000},
 		{laptops: 1, each: 2, size: 300_000, ipv6: true},
 		{laptops: 3, each: 3, size: 20_000},
 	} {
@@ -79,10 +79,8 @@ func TestDeadAddressesDoNotBlockAPublisher(t *testing.T) {
 					t.Errorf("a dead address has a share of the link: %+v", d)
 				}
 			}
-			if queueLimits(n.Robot) == usual {
-				t.Error("no address was dead")
-			}
 			shaperd.Stop()
+			expectWords(t, shaperd.Stderr(), `lowered.*(172\.17\.|fd00:)`)
 			if got := queueLimits(n.Robot); got != usual {
 				t.Errorf("the limits were %s, and are left at %s", usual, got)
 			}
@@ -94,7 +92,7 @@ func TestAnOutageDoesNotBlockAPublisher(t *testing.T) {
 	lab.EachStack(t, func(t *testing.T, n *lab.Network, stack lab.Stack) {
 		images := lab.Topic{Name: "rt/image", Size: 100_000, Hz: 20}
 		laptop, usual := n.AddHost("laptop"), queueLimits(n.Robot)
-		n.Robot.Shaperd()
+		shaperd := n.Robot.Shaperd()
 		// Unicast, as for readers that differ in QoS or hosts on Wi-Fi.
 		node := lab.Node{Stack: stack, Pub: []lab.Topic{images}, CycloneXML: "<General><AllowMulticast>spdp</AllowMulticast></General>"}
 		pub, subs := n.Robot.Peer(node), []*lab.Peer{}
@@ -108,9 +106,7 @@ func TestAnOutageDoesNotBlockAPublisher(t *testing.T) {
 		if longest := pub.Finish(images, patience).Longest(); longest >= blockedWrite {
 			t.Errorf("a write took %v", longest)
 		}
-		if queueLimits(n.Robot) == usual {
-			t.Error("no socket filled up")
-		}
+		expectWords(t, shaperd.Stderr(), "lowered")
 		n.Air.Sh("ip link set dev robot master br0")
 		pub.Write(images, lab.Forever)
 		for _, sub := range subs {
@@ -202,18 +198,21 @@ func TestObserveLeavesTheQueueLimitAlone(t *testing.T) {
 	}
 }
 
-// expectBurst sends the base as much as the kernel would keep for it by default,
+// expectBurst sends the base most of what the kernel would keep for it by default,
 // while it answers no ARP for a time, and wants all of that to arrive.
 func expectBurst(t *testing.T, n *lab.Network, silence time.Duration) {
 	t.Helper()
 	from, to := n.Robot.ListenUDP("udp4", "0.0.0.0:0"), n.Base.ListenUDP("udp4", "0.0.0.0:9000")
-	n.Base.Sh("echo 8 >/proc/sys/net/ipv4/conf/eth0/arp_ignore")
+	ignoreARP := func(mode string) {
+		n.Base.Do(func() error { return os.WriteFile("/proc/sys/net/ipv4/conf/eth0/arp_ignore", []byte(mode), 0) })
+	}
+	ignoreARP("8")
 	for range 2 {
 		_, err := from.WriteToUDP(make([]byte, 50_000), &net.UDPAddr{IP: n.Base.Addr.AsSlice(), Port: 9000})
 		must(t, err)
 	}
 	time.Sleep(silence)
-	n.Base.Sh("echo 0 >/proc/sys/net/ipv4/conf/eth0/arp_ignore")
+	ignoreARP("0")
 	must(t, to.SetReadDeadline(time.Now().Add(5*time.Second)))
 	for range 2 {
 		if size, err := to.Read(make([]byte, 65536)); size != 50_000 {

@@ -123,18 +123,18 @@ func (k *Keeper) look(now time.Duration) (err error) {
 	if k.index == 0 {
 		return err
 	}
+	tables, readErr := readTables(k.nl, k.index)
+	if readErr != nil {
+		return errors.Join(err, readErr)
+	}
 	read := sync.OnceValue(readSockets)
 	for i := range k.tables {
-		err = errors.Join(err, k.keep(now, &k.tables[i], read))
+		err = errors.Join(err, k.keep(now, &k.tables[i], tables[i], read))
 	}
 	return err
 }
 
-func (k *Keeper) keep(now time.Duration, t *keptTable, read func() sockets) error {
-	neighbours, err := readTable(k.nl, k.index, int(t.number))
-	if err != nil {
-		return err
-	}
+func (k *Keeper) keep(now time.Duration, t *keptTable, neighbours table, read func() sockets) error {
 	overdue, s := t.look(now, neighbours.silent, read)
 	if t.limit != t.applied {
 		if err := k.apply(t, overdue); err != nil {

@@ -46,34 +46,38 @@ func Unresolved(iface string) ([]Silent, error) {
 	if err != nil {
 		return nil, fmt.Errorf("interface %s: %w", iface, err)
 	}
-	t, err := readTable(new(netlink.Handle), link.Attrs().Index, unix.AF_UNSPEC)
-	slices.SortFunc(t.silent, func(a, b Silent) int { return a.Addr.Compare(b.Addr) })
-	return t.silent, err
+	tables, err := readTables(new(netlink.Handle), link.Attrs().Index)
+	silent := slices.Concat(tables[0].silent, tables[1].silent)
+	slices.SortFunc(silent, func(a, b Silent) int { return a.Addr.Compare(b.Addr) })
+	return silent, err
 }
 
-// A table is the neighbours of one interface.
+// A table is the neighbours of one interface, in one family.
 type table struct {
 	silent   []Silent
 	resolved []netip.Addr
 }
 
-func readTable(nl *netlink.Handle, index, family int) (t table, err error) {
-	entries, err := nl.NeighList(index, family)
+func readTables(nl *netlink.Handle, index int) (tables [len(families)]table, err error) {
+	entries, err := nl.NeighList(index, unix.AF_UNSPEC)
 	if err != nil && !errors.Is(err, netlink.ErrDumpInterrupted) {
-		return t, fmt.Errorf("list the neighbours: %w", err)
+		return tables, fmt.Errorf("list the neighbours: %w", err)
 	}
 	const resolved = unix.NUD_REACHABLE | unix.NUD_STALE | unix.NUD_DELAY | unix.NUD_PROBE
 	for _, e := range entries {
 		addr, ok := netip.AddrFromSlice(e.IP)
-		switch age := time.Duration(e.Updated) * clockTick; {
-		case !ok:
+		i := slices.IndexFunc(families[:], func(f family) bool { return int(f.number) == e.Family })
+		if !ok || i < 0 {
+			continue
+		}
+		switch t, age := &tables[i], time.Duration(e.Updated)*clockTick; {
 		case e.State == unix.NUD_INCOMPLETE, e.State == unix.NUD_FAILED && age < failureLasts:
 			t.silent = append(t.silent, Silent{addr.Unmap(), e.State == unix.NUD_FAILED, age})
 		case e.State&resolved != 0:
 			t.resolved = append(t.resolved, addr.Unmap())
 		}
 	}
-	return t, nil
+	return tables, nil
 }
 
 // resolve has the kernel ask for an address, as a packet to it would.
