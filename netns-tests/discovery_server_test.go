@@ -23,8 +23,11 @@ func locatorXML(at netip.AddrPort) string {
 }
 
 // discoveryServer describes a Fast DDS Discovery Server.
-func discoveryServer(id int, at netip.AddrPort) lab.Node {
-	return lab.Node{Stack: lab.FastDDS, Sub: []lab.Topic{{Name: "unused"}}, FastDDSXML: fmt.Sprintf(
+func discoveryServer(id int, at netip.AddrPort) lab.Node { return linkedServer(id, at, "") }
+
+// linkedServer is discoveryServer, with the servers that it connects to.
+func linkedServer(id int, at netip.AddrPort, others string) lab.Node {
+	return lab.Node{Stack: lab.FastDDS, Sub: []lab.Topic{{Name: "unused"}}, Env: []string{"ROS_DISCOVERY_SERVER=" + others}, FastDDSXML: fmt.Sprintf(
 		`<participant profile_name="server" is_default_profile="true"><rtps><prefix>%s</prefix><builtin>
 		<discovery_config><discoveryProtocol>SERVER</discoveryProtocol></discovery_config>%s</builtin></rtps></participant>`,
 		serverPrefix(id), locatorXML(at))}
@@ -62,6 +65,13 @@ var serverLayouts = map[string]serverLayout{
 		n.Robot.Peer(own)
 		n.Base.Peer(discoveryServer(1, far))
 		return "127.0.0.1:14520;" + far.String(), ";" + far.String()
+	},
+	// The robot's nodes know only a server on its loopback address, which connects to the base's.
+	"linked": func(n *lab.Network) (string, string) {
+		far := ";" + netip.AddrPortFrom(n.Base.Addr, 11888).String()
+		n.Base.Peer(discoveryServer(1, netip.AddrPortFrom(n.Base.Addr, 11888)))
+		n.Robot.Peer(linkedServer(0, netip.AddrPortFrom(netip.IPv4Unspecified(), 14520), far))
+		return "127.0.0.1:14520", far
 	},
 	// Both hosts reach it by a cable, so none of discovery crosses the link.
 	"beyond-another-interface": func(n *lab.Network) (string, string) {
@@ -154,4 +164,13 @@ func TestADiscoveryServerIsLeftAloneUnlessNeeded(t *testing.T) {
 	d.WriteConfig(plainConfig)
 	d.CLI("reload")
 	expectKnown(t, n, d, 1, silentScan)
+}
+
+func TestNodesThatJoinAServerLaterAreNamed(t *testing.T) {
+	n := lab.Test(t)
+	d := n.Robot.Shaperd()
+	robot, base := serverOn(n.AddHost("server"), 11811)
+	pub, sub := runningPair(n.Robot, n.Base, serverClient("/driver", robot), serverClient("/rviz", base), silentScan)
+	expectNodes(n, d, silentScan, "/driver", "/rviz")
+	expectUndisturbed(t, silentScan, pub, sub)
 }

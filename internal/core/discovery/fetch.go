@@ -122,22 +122,22 @@ func (r *round) fetchNodes(now time.Duration, p *participant, to netip.AddrPort)
 
 // subscribe announces our reader of a participant's nodes, to it or to its servers.
 func (r *round) subscribe(now time.Duration, p *participant, to netip.AddrPort) {
-	announce := func(to netip.AddrPort) {
+	announce := func(self ownParticipant, to netip.AddrPort) {
 		if target := r.targets[to]; now >= target.subscribeDue && r.withinBudget(now, to) {
 			r.subscriptions++
 			target.subscribeDue = now + firstRetry
-			r.requests = slices.Insert(r.requests, 0, request{to, r.self.subscription(&p.nodes.writer.Endpoint, r.subscriptions)})
+			r.requests = slices.Insert(r.requests, 0, request{to, self.subscription(&p.nodes.writer.Endpoint, r.subscriptions)})
 		}
 	}
 	if p.info.Role == rtps.RoleSimple {
 		if r.targets[to] != nil {
-			announce(to)
+			announce(r.self, to)
 		}
 		return
 	}
 	for to, target := range r.targets {
 		if target.server {
-			announce(to)
+			announce(r.self.asClient(), to)
 		}
 	}
 }

@@ -63,18 +63,27 @@ func (s ownParticipant) hello(reply netip.AddrPort, domainTag string) []byte {
 	return s.message(rtps.Data{Writer: rtps.ParticipantsWriter, Seq: helloSeq, Payload: info.AppendPayload(nil)})
 }
 
-// join is the hello for a discovery server, which takes only clients of its own
-// vendor. Its other clients can reach the participant at the given addresses.
+// asClient returns the participant as it speaks to a discovery server, which takes
+// only those of its own vendor.
+func (s ownParticipant) asClient() ownParticipant {
+	s.Vendor = rtps.VendorFastDDS
+	return s
+}
+
+// join is the hello for a discovery server. Its other
+// clients can reach the participant at the given addresses.
 func (s ownParticipant) join(role rtps.Role, reply netip.AddrPort, forClients []netip.AddrPort) []byte {
+	s = s.asClient()
 	info := s.info(reply)
-	info.Vendor, info.Role, info.Unicast = rtps.VendorFastDDS, role, forClients
+	info.Role, info.Unicast = role, forClients
 	return s.reliably(rtps.Data{Writer: rtps.ParticipantsWriter, Seq: joinSeq, Payload: info.AppendPayload(nil)}, rtps.EntityParticipant, joinSeq)
 }
 
 func (s ownParticipant) goodbye(server bool) []byte {
 	d := rtps.Withdrawal(rtps.ParticipantsWriter, goodbyeSeq, participantGUID(s.Prefix))
 	if server {
-		return s.reliably(d, rtps.EntityParticipant, goodbyeSeq)
+		d.Key, d.Payload = false, nil // it goes by the key hash, and would warn of a key this long
+		return s.asClient().reliably(d, rtps.EntityParticipant, goodbyeSeq)
 	}
 	return s.message(d)
 }
