@@ -50,7 +50,9 @@ type Traffic struct {
 	// AcknowledgedSamples counts those of SentSamples that reliable readers have
 	// acknowledged. Acknowledgements tells whether there are any to do so.
 	AcknowledgedSamples uint64 `json:"acknowledged_samples"`
-	PerSecond           Events `json:"per_second"`
+	// UnaskedSamples were sent, and their writer has yet to ask for their acknowledgement.
+	UnaskedSamples int    `json:"unasked_samples"`
+	PerSecond      Events `json:"per_second"`
 }
 
 // Events is how often things have lately happened.
@@ -211,7 +213,7 @@ type Subscriber struct {
 	Nodes            []string         `json:"nodes"`      // the ROS nodes that read it there, as far as they are known
 	Controlled       bool             `json:"controlled"` // a controller limits it
 	Acknowledgements Acknowledgements `json:"acknowledgements"`
-	// SilentSeconds is for how long its reliable readers have left heartbeats unanswered.
+	// SilentSeconds is for how long its readers have left heartbeats unanswered, or its host probes.
 	SilentSeconds float64 `json:"silent_seconds"`
 	Traffic
 }

@@ -19,6 +19,7 @@ func (t *Traffic) Add(other Traffic) {
 	t.QueuedBytes += other.QueuedBytes
 	t.QueueDelaySeconds = max(t.QueueDelaySeconds, other.QueueDelaySeconds)
 	t.AcknowledgedSamples += other.AcknowledgedSamples
+	t.UnaskedSamples += other.UnaskedSamples
 	t.PerSecond.Acknowledged += other.PerSecond.Acknowledged
 	t.PerSecond.Repairs += other.PerSecond.Repairs
 	t.PerSecond.Copies += other.PerSecond.Copies

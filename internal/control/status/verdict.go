@@ -29,7 +29,7 @@ const (
 	Lossy      State = "lossy"      // it loses packets
 	Overloaded State = "overloaded" // samples wait for it, or give way to newer ones
 	Slow       State = "slow"       // packets wait beyond this host
-	Silent     State = "silent"     // reliable readers have stopped answering
+	Silent     State = "silent"     // a host, or its readers, have stopped answering
 	Failing    State = "failing"    // shaperd itself loses traffic
 )
 
@@ -105,7 +105,7 @@ func gather(s Status, l Link) evidence {
 				continue
 			}
 			moving, prompt = true, prompt && sub.QueueDelaySeconds < promptWait && sub.PerSecond.Shed == 0
-			e.measured = e.measured || sub.Acknowledgements == AcksCounted
+			e.measured = e.measured || sub.PerSecond.Acknowledged > 0
 			if sub.Controlled && !e.full() {
 				e.controlled = e.controlled || sub.QueuedSamples > 0 || sub.PerSecond.Shed > 0
 			} else {
@@ -152,7 +152,7 @@ func (e *evidence) judge(observing bool) (state State, helping bool, text string
 	case queueing:
 		return Overloaded, true, e.overload()
 	case e.loss >= noticeableLoss:
-		return Lossy, mending, fmt.Sprintf("loses %.1f%% of its packets; shaperd %s", 100*e.loss, e.mending())
+		return Lossy, mending, fmt.Sprintf("has lately lost %.1f%% of packets; shaperd %s", 100*e.loss, e.mending())
 	}
 	state, text = Well, "is well at "+rate(e.SentBitRate)
 	if !e.measured {
@@ -169,8 +169,8 @@ func (e *evidence) judge(observing bool) (state State, helping bool, text string
 
 func (e *evidence) overload() string {
 	text := "is full at " + rate(e.SentBitRate)
-	if e.OfferedBitRate*fullShare > e.SentBitRate {
-		text = fmt.Sprintf("is overloaded %.1fx", e.OfferedBitRate/max(e.SentBitRate, e.Rate.BitsPerSecond, 1))
+	if room := max(e.SentBitRate, e.Rate.BitsPerSecond); room > 0 && e.OfferedBitRate*fullShare > room {
+		text = fmt.Sprintf("is overloaded %.1fx", e.OfferedBitRate/room)
 	}
 	if e.loss >= noticeableLoss {
 		text += fmt.Sprintf(", loses %.1f%%", 100*e.loss)
@@ -191,7 +191,7 @@ func (e *evidence) mending() string {
 	case e.PerSecond.Copies > 0:
 		return "sends copies against loss"
 	}
-	return "has nothing to repair just now"
+	return "has nothing to repair now"
 }
 
 // fault names the commonest of the drops that nobody wants, and its cure.

@@ -51,9 +51,9 @@ func (c *Counter) Acknowledged(samples, news int64) {
 	if samples == 0 {
 		return
 	}
-	c.meters[0].AcknowledgedSamples += uint64(news)
+	c.meters[0].acknowledge(news)
 	for _, m := range c.meters[1:] {
-		m.AcknowledgedSamples += uint64(samples)
+		m.acknowledge(samples)
 	}
 }
 

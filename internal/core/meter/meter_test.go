@@ -79,7 +79,9 @@ func TestRareAcknowledgementsGiveASteadyRate(t *testing.T) {
 	c := s.Open("rt/a", "T", base)
 	for _, acked := range []int64{0, 0, 3, 0, 0, 3, 0, 0, 0, 0, 0, 6} {
 		c.SentSample(true)
-		c.Acknowledged(acked, acked)
+		if c.Acknowledged(acked, acked); acked > 0 && s.Destination(base).PerSecond.Acknowledged != 1 {
+			t.Errorf("straight after an acknowledgement: %+v", s.Destination(base).PerSecond)
+		}
 		s.Sweep(time.Hour, time.Second)
 		got = append(got, s.Destination(base).PerSecond.Acknowledged)
 	}

@@ -45,6 +45,14 @@ func (m *meter) moved() bool { return m.OfferedBytes != m.before[0] || m.SentSam
 
 func (m *meter) idle() bool { return m.busy == 0 && !m.moved() }
 
+// acknowledge counts samples. After a pause their rate does not wait for the sweep,
+// since 0 would say that readers who were asked have not answered.
+func (m *meter) acknowledge(samples int64) {
+	if m.AcknowledgedSamples += uint64(samples); m.PerSecond.Acknowledged == 0 {
+		m.PerSecond.Acknowledged = float64(samples) / (m.sinceAck + time.Second).Seconds()
+	}
+}
+
 // sweepAcks spreads each acknowledgement over the time since the one before, and
 // lets that rate stand until the next is overdue.
 func (m *meter) sweepAcks(elapsed time.Duration) {

@@ -63,6 +63,9 @@ func (p *Pipeline) Report() Report {
 	for s := range p.roster.Streams() {
 		samples, bytes, oldest := p.backlog.Measure(now, s)
 		waiting := status.Traffic{QueuedSamples: samples, QueuedBytes: bytes, QueueDelaySeconds: (now - oldest).Seconds()}
+		if !s.Urgent() {
+			waiting.UnaskedSamples = p.protocol.Unasked(s)
+		}
 		l.Add(waiting)
 		if queued[s.Path().Addr()].Add(waiting); !s.Urgent() {
 			p.reportTopic(now, &r, topics[s.Writer().Topic()], s, waiting)
@@ -82,6 +85,10 @@ func (p *Pipeline) Report() Report {
 		}
 	}
 	for name, t := range topics {
+		t.UnaskedSamples = 0 // its subscribers wait to be asked about the same samples
+		for _, sub := range t.Subscribers {
+			t.UnaskedSamples = max(t.UnaskedSamples, sub.UnaskedSamples)
+		}
 		if name != "" || t.Writers > 0 || l.Opaque > 0 {
 			r.Topics = append(r.Topics, *t)
 		}
@@ -98,6 +105,9 @@ func (p *Pipeline) reportTopic(now time.Duration, r *Report, t *status.Topic, s 
 	sub := status.Subscriber{
 		Link: r.Link.Name, Address: s.Path().Addr().String(), Controlled: controlled, Traffic: waiting,
 		Acknowledgements: p.acknowledgements(s), SilentSeconds: p.protocol.Silence(now, s).Seconds(),
+	}
+	if now-s.LastUsed() < roster.GoneTime { // a host that nobody writes to may be as silent as it likes
+		sub.SilentSeconds = max(sub.SilentSeconds, s.Path().Silence(now).Seconds())
 	}
 	_, sub.Polled, sub.Remaining = p.admission.Poll(s)
 	audience := Audience{t.DDSName, sub.Address}

@@ -95,7 +95,12 @@ func TestASampleThatWasMissedAndGivenUpIsNotAcknowledged(t *testing.T) {
 	for seq := range int64(3) {
 		w.write(seq+1, 100)
 	}
-	w.beat(1, 3)
+	for _, want := range []int{3, 0} {
+		if r.run(10 * time.Millisecond); r.reported("rt/a").UnaskedSamples != want {
+			t.Errorf("%d are unasked, want %d", r.reported("rt/a").UnaskedSamples, want)
+		}
+		w.beat(1, 3)
+	}
 	r.run(10 * time.Millisecond)
 	w.ack(base, 2, 2)
 	w.beat(3, 3)

@@ -86,7 +86,7 @@ func (m *Machine) Sweep(s *roster.Stream) {
 func (m *Machine) Sent(now time.Duration, s *roster.Stream, seq int64, to rtps.GUID, pieces int64) bool {
 	st := m.stream(s)
 	first := seq > st.highest
-	st.tallySent(seq, first)
+	st.tallySent(now, seq, first)
 	st.highest, st.progressed = max(st.highest, seq), true
 	st.gapsDue = st.gapsDue || st.owed.Overlaps(0, seq)
 	if pieces > 0 && s.Writer().MayRepair() {
@@ -104,7 +104,7 @@ func (m *Machine) Sent(now time.Duration, s *roster.Stream, seq int64, to rtps.G
 // Repaired notes that the pieces of a repair have left, as far as they are held.
 func (m *Machine) Repaired(now time.Duration, s *roster.Stream, seq int64) {
 	st := m.stream(s)
-	st.tallySent(seq, false)
+	st.tallySent(now, seq, false)
 	f := st.flight(seq)
 	if f != nil && f.unasked == 0 {
 		f.sentAt = now

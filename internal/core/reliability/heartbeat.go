@@ -202,7 +202,7 @@ func (m *Machine) sayHeartbeat(now time.Duration, st *stream, lowest int64, dest
 		m.wire.Heartbeat(now, st.Stream, dest, h)
 	}
 	if st.phase, st.beatAt, st.progressed = running, now, false; !h.Final {
-		st.tally.called(now)
+		st.tally.called(now, h.Last)
 	}
 	if !h.Final && h.Last > st.timedSeq && (st.timedAt == 0 || now-st.timedAt > path.LongestAnswer) {
 		st.timedSeq, st.timedAt = h.Last, now

@@ -55,6 +55,8 @@ func aboutTraffic(t status.Traffic, acks status.Acknowledgements) []string {
 		acknowledged = "; shaperd does not see acknowledgements"
 	case acks == "" && t.AcknowledgedSamples == 0:
 		acknowledged = ""
+	case t.UnaskedSamples > 0:
+		acknowledged += fmt.Sprintf(", %d not yet asked about", t.UnaskedSamples)
 	}
 	return []string{
 		fmt.Sprintf("now: offered %s Hz, %s; sent %s Hz; queued %d (%s)",

@@ -65,6 +65,9 @@ var (
 			case status.AcksUnseen:
 				return "?"
 			}
+			if v < r.SentHz/2 && view.Unasked(r.Traffic) {
+				return "later"
+			}
 			return view.Number(v)
 		}}
 	delay = column{title: "DELAY", width: 5, alarm: 0.1,

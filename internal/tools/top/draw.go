@@ -30,9 +30,9 @@ const help = `Keys
 Columns
   OFFER, SENT  bit/s that writers offered; bit/s that left, with headers
   HZ, ACKED    samples sent, and acknowledged by readers, each second
-               "b-e": best-effort readers acknowledge nothing; "?": not seen
+               b-e: best effort, never; later: not yet asked to; ?: not seen
   DELAY        how long the oldest queued sample has waited
-  DROP, REPAIR drops, and repair packets, each second
+  DROP, REPAIR drops other than duplicates, and repair packets, each second
   TOKENS       what the controller's emptiest bucket holds
   POLL         samples still to pass; "some" if only some are polled
   HISTORY      SENT, scaled to its own peak

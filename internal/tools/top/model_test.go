@@ -157,13 +157,14 @@ func TestTrends(t *testing.T) {
 	m, s := sample(), apitest.Report()
 	s.UptimeSeconds += 2
 	s.Topics[0].Drops.Superseded += 44
+	s.Topics[0].Drops.Duplicate += 10
 	s.Topics[0].RepairPackets += 6
 	s.Topics[0].SentBitRate /= 2
 	m.report(status.Status{}, errors.New("gone"))
 	m.expect(t, `\ASTALE, retrying: gone`, `^SENT unknown`)
 	m.report(s, nil)
 	m.width = 200
-	m.expect(t, ` 128ms +22 +3 +- +- +█ ▄$`)
+	m.expect(t, ` 128ms +22 +3 +- +- +▆ ▃$`)
 
 	s.UptimeSeconds = 1
 	m.report(s, nil)
@@ -187,6 +188,16 @@ func TestLossThatNothingMeasuresIsNotZero(t *testing.T) {
 	d.Loss, d.Rate.Source, d.AcknowledgedSamples = 0, "fixed", 0
 	m.report(s, nil)
 	m.expect(t, `LOSS unknown`)
+}
+
+func TestAcknowledgementsThatNobodyAskedForAreNotZero(t *testing.T) {
+	m, s := sample(), apitest.Report()
+	s.Topics[1].PerSecond.Acknowledged = 0
+	m.report(s, nil)
+	m.expect(t, `^ /odom .* 331k +50 +0 `)
+	s.Topics[1].UnaskedSamples = 400
+	m.report(s, nil)
+	m.expect(t, `^ /odom .* 331k +50 +later `)
 }
 
 func TestChart(t *testing.T) {

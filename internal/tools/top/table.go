@@ -111,8 +111,9 @@ func (m *model) line(g grid, r *row, selected bool) line {
 		}
 	}
 	if g.spark > 0 {
+		const headroom = 4.0 / 3 // or the bars of one row would run into the next
 		sent := r.trend.sent.last(g.spark)
-		l = append(l.add(plain, " "), m.glyphs.chart(sent, sent.peak(), g.spark, 1, cyan)[0]...)
+		l = append(l.add(plain, " "), m.glyphs.chart(sent, sent.peak()*headroom, g.spark, 1, cyan)[0]...)
 	}
 	if selected {
 		// Bars in reverse would read upside down, so the highlight ends before them.

@@ -15,7 +15,7 @@ type trend struct {
 }
 
 func (t *trend) record(uptime float64, r *row) {
-	drops := r.Drops.Total()
+	drops := r.Drops.Total() - r.Drops.Duplicate // those cost a reader nothing
 	if elapsed := uptime - t.uptime; len(t.sent) > 0 && elapsed > 0 {
 		t.dropRate = float64(drops-min(drops, t.drops)) / elapsed
 		t.repairRate = float64(r.RepairPackets-min(r.RepairPackets, t.repairs)) / elapsed

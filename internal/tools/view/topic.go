@@ -31,6 +31,9 @@ func topics(all []status.Topic, showIdle bool) string {
 		if g.Rule != nil || g.Controller != "" {
 			t.add("  " + Rule(g.Topic))
 		}
+		if Unasked(g.Traffic) {
+			t.add(fmt.Sprintf("  the writer has yet to ask its readers to acknowledge the last %d", g.UnaskedSamples))
+		}
 		if g.CopyPackets > 0 {
 			t.add(fmt.Sprintf("  %.0f%% copies against loss", 100*float64(g.CopyPackets)/float64(max(g.SentPackets, g.CopyPackets))))
 		}
@@ -102,6 +105,9 @@ func Acknowledged(acks status.Acknowledgements, t status.Traffic) string {
 	}
 	return cmp.Or(string(acks), "-")
 }
+
+// Unasked reports whether acknowledgements lag by over a second because nobody asks for them.
+func Unasked(t status.Traffic) bool { return float64(t.UnaskedSamples) > max(t.SentHz, 1) }
 
 // Reliability names a topic's reliability, which only discovery tells.
 func Reliability(t status.Topic) string {
