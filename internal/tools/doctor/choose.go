@@ -25,7 +25,7 @@ func useOf(l *evidence.Interface) use {
 	switch {
 	case sent(l) > 0:
 		return published
-	case l.Hears && (l.Speaks || l.Joined):
+	case len(l.Heard) > 0 && (l.Speaks || l.Joined):
 		return answered
 	case l.Speaks || l.Joined:
 		return offered
@@ -104,15 +104,15 @@ func subject(e *evidence.Evidence, name string) (*evidence.Interface, error) {
 			return l, nil
 		}
 	}
-	name, _, err := Choose(e)
-	if err == nil {
-		return e.Find(name), nil
-	}
+	name, sure, err := Choose(e)
 	// Where ROS goes by something else, that is the finding.
-	if i := slices.IndexFunc(all, func(l *evidence.Interface) bool {
+	otherwise := first(all, func(l *evidence.Interface) bool {
 		return l.Tagged+flowRate(l, evidence.Zenoh)+flowRate(l, evidence.DDSOverTCP) > 0
-	}); i >= 0 && useOf(all[0]) < published {
-		return all[i], nil
+	})
+	if otherwise != nil && !sure && (err != nil || total(e.Find(name).Received) == 0) {
+		return otherwise, nil
+	} else if err == nil {
+		return e.Find(name), nil
 	}
 	return nil, fmt.Errorf("%w. Choose one with --interface, while the nodes are running", err)
 }

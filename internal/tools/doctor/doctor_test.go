@@ -69,6 +69,10 @@ var cases = []struct {
 	{"a VLAN", func(s *scene) { s.addInterface("wlan0.5", evidence.VLAN, "wlan0"); s.silence(); s.link.Tagged = 20e6 }, codes{InVLAN}, "run --interface wlan0.5"},
 	{"a guest's VLAN", func(s *scene) { s.silence(); s.link.Tagged = 20e6 }, codes{InVLAN}, "had a VLAN tag"},
 	{"Zenoh", func(s *scene) { s.silence(); s.link.Flows = []evidence.Flow{{Protocol: evidence.Zenoh, BitRate: 500}} }, codes{OverZenoh}, "does not shape"},
+	{"Zenoh in a VPN", func(s *scene) {
+		s.silence()
+		s.addInterface("wg0", evidence.Tunnel, "").Flows = []evidence.Flow{{Protocol: evidence.Zenoh, BitRate: 500}}
+	}, codes{OverZenoh}, "leaves wg0 as Zenoh"},
 	{"a little Zenoh", func(s *scene) { s.link.Flows = []evidence.Flow{{Protocol: evidence.Zenoh, BitRate: 500}} }, nil, "as Zenoh"},
 	{"TCP", func(s *scene) { s.link.Flows = []evidence.Flow{{Protocol: evidence.DDSOverTCP, BitRate: 9e6}} }, codes{OverTCP}, ""},
 	{"no DDS", (*scene).silence, codes{NoDDS}, "printenv"},
@@ -91,6 +95,9 @@ var cases = []struct {
 	{"unread multicast", func(s *scene) {
 		s.link.Groups = []evidence.Group{{Topic: image, BitRate: 9e6}, {Topic: odom, BitRate: 1e6, Read: true}, {BitRate: 1e6}}
 	}, codes{UnreadMulticast}, "9.00 Mbit/s of multicast"},
+	{"multicast, and a host that has not told its topics", func(s *scene) {
+		s.link.Heard, s.link.Groups = append(s.link.Heard, docker), []evidence.Group{{Topic: image, BitRate: 9e6}}
+	}, nil, "172.17.0.1 has not told"},
 	{"multicast, with nobody asked", func(s *scene) { s.Asked, s.link.Groups = false, []evidence.Group{{Topic: image, BitRate: 9e6}} }, nil, ""},
 
 	{"rules that match", func(s *scene) { s.Config.Rules = []string{"/im*", "rt/odom", "*"} }, nil, ""},
@@ -102,6 +109,7 @@ var cases = []struct {
 		s.imageReader().Writer, s.imageReader().Topic, s.Config.Rules = true, "rt/cmd_vel", []string{"/cmd_vel"}
 	}, codes{UnmatchedRule}, "is published on 192.0.2.2"},
 	{"a rule beside unnamed topics", func(s *scene) { s.link.Sent[1].DDSName, s.Config.Rules = "", []string{"/lidar"} }, nil, "matches no topic"},
+	{"many rules for nothing", func(s *scene) { s.Config.Rules = strings.Fields("/a /b /c /d /e /f") }, codes{UnmatchedRule, UnmatchedRule, UnmatchedRule, UnmatchedRule}, `"/d", "/e" and "/f"`},
 	{"a bad file", func(s *scene) { s.Config = evidence.Config{Name: "a.yaml", Mistake: "a.yaml:3: no"} }, codes{BadConfig}, "shaperd check a.yaml"},
 	{"a warning", func(s *scene) { s.Config.Warnings = []string{"odd"} }, nil, "- odd."},
 
@@ -229,12 +237,12 @@ func TestChoice(t *testing.T) {
 	}
 	for want, change := range map[string]func(*scene){
 		"wlan0": func(s *scene) {
-			listen(s, "eth0").Hears = true
+			listen(s, "eth0").Heard = s.link.Heard
 			s.addInterface("docker0", evidence.Plain, "").Inner = true
 			s.addInterface("mv0", evidence.Plain, "wlan0")
 		},
 		"wg0":  func(s *scene) { s.addInterface("wg0", evidence.Tunnel, ""); s.link.Sent = nil },
-		"eth0": func(s *scene) { listen(s, "eth0").Hears = true; listen(s, "eth1"); s.silence() },
+		"eth0": func(s *scene) { listen(s, "eth0").Heard = s.link.Heard; listen(s, "eth1"); s.silence() },
 		"eth1": func(s *scene) { listen(s, "eth1"); s.silence() },
 		"DDS uses several interfaces: wlan0 (sends 20.0 Mbit/s), eth0 (sends 20.0 Mbit/s)": func(s *scene) { s.addInterface("eth0", evidence.Plain, "") },
 		"no DDS was seen; the candidates are wlan0":                                        (*scene).silence,

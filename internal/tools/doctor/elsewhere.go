@@ -56,7 +56,7 @@ func (x *exam) otherInterface(other *evidence.Interface) {
 		return
 	}
 	f := Finding{Code: OtherInterface, Text: say("DDS leaves by %s, so shaping %s does nothing for it.", other.Name, l.Name), Topics: ddsNames(other.Sent)}
-	f.Step = x.shapeStep(other.Name, say("shape %s itself", other.Name))
+	f.Step = x.shapeStep(other.Name, say("shape %s", other.Name))
 	if shapedOn(x.Evidence, other.Name) != nil {
 		f.Step = Step{Next: "shaperd shapes that one. Look there:", Command: "sudo shaperd doctor --interface " + argument(other.Name)}
 	}
@@ -92,11 +92,14 @@ func ddsNames(topics []inspect.Topic) (names []string) {
 
 func (x *exam) otherTransport(protocol evidence.Protocol, code Code, step Step) {
 	l := x.link
-	i := slices.IndexFunc(l.Flows, func(f evidence.Flow) bool { return f.Protocol == protocol })
-	if i < 0 {
+	if flowRate(l, protocol) == 0 && sent(l)+total(l.Received) == 0 {
+		l = first(candidates(x.Evidence), func(o *evidence.Interface) bool { return flowRate(o, protocol) > 0 })
+	}
+	if l == nil || flowRate(l, protocol) == 0 {
 		return
 	}
-	f := Finding{Code: code, Text: say("Traffic leaves %s as %s, which shaperd does not shape.", l.Name, protocol), Evidence: []string{describeFlow(l.Flows[i])}}
+	busiest := first(l.Flows, func(f evidence.Flow) bool { return f.Protocol == protocol })
+	f := Finding{Code: code, Text: say("Traffic leaves %s as %s, which shaperd does not shape.", l.Name, protocol), Evidence: []string{describeFlow(busiest)}}
 	harmful := flowRate(l, protocol) > aside*sent(l)
 	if harmful {
 		f.Step = step

@@ -138,7 +138,7 @@ func (x *exam) delay(p *evidence.Peer) {
 				Command: "iw dev " + argument(x.link.Name) + " get power_save"}
 		}
 		f := Finding{Code: Delay, Text: say("Packets wait on the way to %s, though DDS does not fill the link all the time.", p.Addr), Step: step,
-			Evidence: []string{say("A ping took %s as a rule, and %s at best.", span(p.UsualTrip), span(p.LeastTrip))}}
+			Evidence: []string{say("A ping usually took %s, and %s at best.", span(p.UsualTrip), span(p.LeastTrip))}}
 		if l := x.link; len(l.Flows) > 0 && l.Flows[0].BitRate > aside*sent(l) {
 			f.Evidence = append(f.Evidence, describeFlow(l.Flows[0]))
 		}

@@ -150,7 +150,7 @@ func (x *exam) fragments(loss float64) {
 	each := float64(t.Packets-(t.Datagrams-t.FragmentedDatagrams)) / float64(t.FragmentedDatagrams)
 	x.find(Finding{Code: IPFragments, Topics: names, Step: x.cutStep(),
 		Text: say("Samples of %s leave in IP fragments, which multiplies the loss.", topics(names)),
-		Evidence: []string{say("About %.0f packets at a time are thrown away if one of them is lost, which happens to %s of such groups.",
+		Evidence: []string{say("They travel in groups of about %.0f packets, and one lost packet ruins its whole group: %s of the groups.",
 			each, percent(1-math.Pow(1-loss, each)))}})
 }
 

@@ -29,7 +29,7 @@ type scene struct {
 func newScene() *scene {
 	names := []string{image, odom}
 	e := &evidence.Evidence{Seconds: 10, Asked: true, Interfaces: append(make([]evidence.Interface, 0, 4), evidence.Interface{
-		Name: "wlan0", Up: true, MTU: 1500, Joined: true, Speaks: true, Hears: true, BitRate: 20e6, Late: map[string]time.Duration{},
+		Name: "wlan0", Up: true, MTU: 1500, Joined: true, Speaks: true, Heard: []netip.Addr{laptop}, BitRate: 20e6, Late: map[string]time.Duration{},
 		Sent: []inspect.Topic{
 			{DDSName: image, Hz: 8, MeanSampleBytes: 3e5, MaxSampleBytes: 3e5, Usage: inspect.Usage{BitRate: 19.8e6, Datagrams: 400, FragmentedDatagrams: 400, Packets: 17000}},
 			{DDSName: odom, Hz: 50, MeanSampleBytes: 200, MaxSampleBytes: 200, Reliable: true, Usage: inspect.Usage{BitRate: 2e5, Datagrams: 500, Packets: 500}},

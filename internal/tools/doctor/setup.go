@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/agnivade/levenshtein"
@@ -67,15 +68,17 @@ func (x *exam) rules() {
 	}
 	names, warnings := x.published(), slices.Clone(c.Warnings)
 	if len(names) > 0 && (x.Asked || x.Daemon != nil) {
-		left := slices.Clone(names)
+		left, idle := slices.Clone(names), []string(nil)
 		for _, pattern := range c.Rules {
 			before := len(left)
-			if left = slices.DeleteFunc(left, matchedBy(pattern)); len(left) == before {
-				x.idleRule(pattern, names)
+			// A last rule for all the rest may well have nothing left.
+			if left = slices.DeleteFunc(left, matchedBy(pattern)); len(left) == before && strings.Trim(pattern, "/*") != "" {
+				idle = append(idle, pattern)
 			}
 			// The topics themselves say better than the pattern whether it matches.
 			warnings = slices.DeleteFunc(warnings, func(w string) bool { return strings.HasPrefix(w, fmt.Sprintf("topic %q can never match", pattern)) })
 		}
+		x.idleRules(idle, names)
 	}
 	for i, w := range warnings {
 		warnings[i] = say("%s.", w)
@@ -89,16 +92,30 @@ func matchedBy(pattern string) func(string) bool {
 	return func(ddsName string) bool { return config.Covers(pattern, ddsName) }
 }
 
-// idleRule reports a rule that applies to none of the topics.
-func (x *exam) idleRule(pattern string, names []string) {
-	f := Finding{Code: UnmatchedRule, Text: say("The rule for %q matches no topic that this host publishes, so it does nothing.", pattern),
-		Step: Step{Next: "If its publisher is just not running, all is well. Otherwise compare it with the names that ROS gives:", Command: "ros2 topic list"}}
+// idleRules reports the rules that apply to none of the topics.
+func (x *exam) idleRules(patterns, names []string) {
+	// A topic that could not be named may be the one.
+	sure := names[0] != "" && x.link.Sealed == 0
+	var rest []string
+	for i, pattern := range patterns {
+		if i < mostNamed {
+			x.add(sure, x.idleRule(pattern, names))
+		} else {
+			rest = append(rest, strconv.Quote(pattern))
+		}
+	}
+	if len(rest) > 0 {
+		x.add(sure, Finding{Code: UnmatchedRule, Text: say("Nor does any topic get the rule for %s.", list(rest)), Step: compareNames})
+	}
+}
+
+var compareNames = Step{Next: "If the publisher is just not running, all is well. Otherwise compare the rule with the names that ROS gives:", Command: "ros2 topic list"}
+
+func (x *exam) idleRule(pattern string, names []string) Finding {
+	f := Finding{Code: UnmatchedRule, Text: say("The rule for %q matches no topic that this host publishes, so it does nothing.", pattern), Step: compareNames}
 	remote := first(x.Endpoints, func(e evidence.Endpoint) bool { return e.Writer && config.Covers(pattern, e.Topic) })
 	switch near := nearest(pattern, names); {
 	case slices.ContainsFunc(names, matchedBy(pattern)):
-		if strings.Trim(pattern, "/*") == "" {
-			return // a last rule for all the rest
-		}
 		name := first(names, matchedBy(pattern))
 		f.Text = say("The rule for %q does nothing, because only the first rule that matches a topic applies.", pattern)
 		f.Evidence = []string{say("%s is taken by the rule for %q.", topic(name), first(x.Config.Rules, func(p string) bool { return config.Covers(p, name) }))}
@@ -112,8 +129,7 @@ func (x *exam) idleRule(pattern string, names []string) {
 	default:
 		f.Evidence = []string{say("This host publishes %s.", topics(names))}
 	}
-	// A topic that could not be named may be the one.
-	x.add(names[0] != "" && x.link.Sealed == 0, f)
+	return f
 }
 
 // nearest returns the topic that a pattern was probably meant for, or "".

@@ -27,7 +27,9 @@ func (r *Report) String() string {
 		// Several findings often have one cure, which is spelt out once.
 		if f.Command != "" && f.Command == last.Command && f.Config == last.Config {
 			sentence, _, _ := strings.Cut(strings.TrimSuffix(f.Next, ":"), ". ")
-			f.Step = Step{Next: "The same as above: " + sentence + "."}
+			if f.Step = (Step{Next: "The same as above."}); strings.HasPrefix(sentence, "shaperd can") {
+				f.Next = "The same as above: " + sentence + "."
+			}
 		} else {
 			last = f.Step
 		}

@@ -105,10 +105,20 @@ func (x *exam) unreadMulticast() {
 	if len(names) == 0 {
 		return
 	}
-	x.add(sum >= leastWaste, Finding{Code: UnreadMulticast, Topics: names,
+	f := Finding{Code: UnreadMulticast, Topics: names,
 		Text: say("%s of multicast goes out on %s, and no other host reads it.", rate(sum), x.link.Name),
 		Evidence: []string{say("It is %s, sent to %s for subscribers on this host.", topics(names), group),
 			"Wi-Fi sends multicast at its slowest rate, so a little of it can fill the air."},
 		Step: Step{Next: "Keep multicast for discovery only. For Fast DDS, take the multicast locators out of the readers' profile. For Cyclone DDS, add this to its XML, or start the nodes with it:",
-			Command: "export CYCLONEDDS_URI='<General><AllowMulticast>spdp</AllowMulticast></General>'"}})
+			Command: "export CYCLONEDDS_URI='<General><AllowMulticast>spdp</AllowMulticast></General>'"}}
+	// A best-effort reader shows only in discovery, which a bad link may have held up.
+	known := map[netip.Addr]bool{}
+	for _, e := range x.Endpoints {
+		known[e.Addr] = true
+	}
+	if stranger := first(x.link.Heard, func(addr netip.Addr) bool { return !known[addr] }); stranger.IsValid() {
+		f.Text, f.Step = say("%s of multicast goes out on %s, and no other host is known to read it.", rate(sum), x.link.Name), Step{}
+		f.Evidence = []string{say("It is %s, and %s has not told what it subscribes to.", topics(names), stranger)}
+	}
+	x.add(sum >= leastWaste && f.Next != "", f)
 }

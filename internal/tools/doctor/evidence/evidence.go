@@ -85,8 +85,9 @@ type Interface struct {
 	// is not, or if another interface stands for it.
 	Inner bool
 
-	Joined         bool // a local node listens here for discovery
-	Speaks, Hears  bool // some RTPS left, or arrived
+	Joined         bool         // a local node listens here for discovery
+	Speaks         bool         // some RTPS left
+	Heard          []netip.Addr // where RTPS came from
 	Sent, Received []inspect.Topic
 	Sealed         float64 // the rate of RTPS sent that shows no writer, as under DDS Security
 	Tagged         float64 // the rate of RTPS sent in frames with a VLAN tag

@@ -73,6 +73,7 @@ func (t *traffic) summarize(seconds float64, h *host) Interface {
 	out.BitRate, out.Tagged = bitRate(t.bytes, seconds), bitRate(t.taggedBytes, seconds)
 	out.Flows, out.Peers, out.Groups = t.flows.list(seconds, h.process), t.peers(seconds), t.groupsSentTo(seconds)
 	out.Qdisc, out.Senders = h.summarize(h.qdiscs[uint64(t.index)]), t.senders(h)
+	out.Heard = slices.SortedFunc(maps.Keys(t.heard), netip.Addr.Compare)
 	out.Unresolved = slices.SortedFunc(maps.Keys(h.unresolved[t.Name]), netip.Addr.Compare)
 	for key, s := range t.streams {
 		if key.writer == (rtps.GUID{}) && !key.inbound {

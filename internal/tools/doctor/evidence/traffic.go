@@ -121,7 +121,7 @@ func (t *traffic) datagram(now time.Duration, d *fragment.Datagram, inbound bool
 	if err != nil {
 		return
 	}
-	t.Speaks, t.Hears = t.Speaks || !inbound, t.Hears || inbound
+	t.Speaks = t.Speaks || !inbound
 	key, builtin, data := streamKey{src: d.Src, dst: d.Dst, inbound: inbound}, false, false
 	for s, ok := m.Next(); ok; s, ok = m.Next() {
 		guid, ok := s.Writer()
