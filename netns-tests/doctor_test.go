@@ -121,7 +121,8 @@ func TestDoctorSeesABlockedPublisher(t *testing.T) {
 			blames(doctor.Overloaded, "/camera/image").blames(doctor.BlockedPublisher, "/camera/image").says("shaperd is not helping")
 		observer.Stop()
 
-		shaperd := n.Robot.Shaperd("--rate", "3.6mbit")
+		hook := map[lab.Stack]string{lab.Cyclone: "mirred", lab.FastDDS: "auto"}[stack]
+		shaperd := n.Robot.Shaperd("--rate", "3.6mbit", "--hook", hook)
 		n.Eventually(patience, "images to give way", func() bool { return shaperd.Topic(doctorImages).Drops.Superseded > 0 })
 		callDoctor(t, n, shaperd).finds().says("shaperd is helping. /camera/image offers")
 	})
@@ -211,6 +212,9 @@ func TestDoctorSeesDeadAddresses(t *testing.T) {
 			v := callDoctor(t, n, nil, "--duration", "4s").says("Nodes on 192.0.2.2 advertise").says("172.17.0.1")
 			v.Findings = slices.DeleteFunc(v.Findings, func(f doctor.Finding) bool { return f.Code == doctor.BlockedPublisher })
 			v.finds(doctor.DeadAddress)
+
+			shaperd := n.Robot.Shaperd()
+			n.Eventually(patience, "shaperd to cure it", func() bool { return callDoctor(t, n, shaperd).Well })
 		})
 	}
 }
@@ -242,6 +246,22 @@ func TestDoctorSeesIdleRulesAndMismatchedQoS(t *testing.T) {
 		must(t, os.WriteFile(file, []byte("interfaces: [{name: eth0}]\ntopics: [{match: /scan, max_hz: 1}, {match: odom, priority: 1}]"), 0o644))
 		callDoctor(t, n, nil, "--config", file).finds(doctor.QoS, doctor.UnmatchedRule).blames(doctor.QoS, "/scan").blames(doctor.UnmatchedRule, "/odom")
 	})
+}
+
+func TestDoctorSaysWhatTheKernelLacks(t *testing.T) {
+	n := lab.Test(t)
+	publishForever(n, lab.Node{Stack: lab.Cyclone}, lab.Node{Stack: lab.Cyclone}, lab.Odometry)
+	withoutTUN := []string{"unshare", "--mount", "sh", "-c", `mount -t tmpfs none /dev/net && exec "$@"`, "sh"}
+	for code, c := range []struct {
+		wrapper []string
+		says    string
+	}{{withoutBPF, "mirred hook"}, {withoutTUN, "modprobe tun"}} {
+		argv := slices.Concat(c.wrapper[1:], []string{n.ShaperdPath(), "doctor", "--socket", n.Dir + "/none.sock", "--duration", "1s"})
+		r := n.Robot.Try(c.wrapper[0], argv...)
+		if t.Log(r.Stdout); r.Code != code || !strings.Contains(strings.Join(strings.Fields(r.Stdout), " "), c.says) {
+			t.Errorf("want exit code %d and %q: %+v", code, c.says, r)
+		}
+	}
 }
 
 func TestRunListsTheCandidates(t *testing.T) {

@@ -26,7 +26,7 @@ var interfaceFlags = []struct{ name, usage string }{
 	{"min-rate", "lowest `RATE` when following the link"},
 	{"max-rate", "highest `RATE` when following the link"},
 	{"mtu", "largest IP packet to send, in `BYTES` (default: the path's)"},
-	{"hook", "`KIND` of tc hook: auto, tcx or clsact (default auto)"},
+	{"hook", "`KIND` of tc hook: auto, tcx, clsact or mirred (default auto)"},
 }
 
 func (f *configFlags) register(cmd *cobra.Command) {
@@ -39,7 +39,7 @@ func (f *configFlags) register(cmd *cobra.Command) {
 	flags.BoolVar(&f.noProbe, "no-probe", false, "send no ICMP echo to measure the link")
 	// These fail only for a flag that does not exist.
 	_ = cmd.RegisterFlagCompletionFunc("interface", completeInterface)
-	_ = cmd.RegisterFlagCompletionFunc("hook", cobra.FixedCompletions([]string{"auto", "tcx", "clsact"}, cobra.ShellCompDirectiveNoFileComp))
+	_ = cmd.RegisterFlagCompletionFunc("hook", cobra.FixedCompletions([]string{"auto", "tcx", "clsact", "mirred"}, cobra.ShellCompDirectiveNoFileComp))
 }
 
 // resolve returns the config, and a way to read it again if it is a file.

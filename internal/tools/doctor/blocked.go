@@ -8,7 +8,7 @@ import (
 
 // The shares of the time from which a full socket holds its publisher back for
 // good, and in bursts.
-const blockedShare, burstShare = 0.6, 0.2
+const blockedShare, burstShare = 0.5, 0.2
 
 func blocked(s evidence.Sender) bool { return s.Full >= blockedShare && s.Busy >= standing }
 
@@ -21,6 +21,9 @@ func (x *exam) publishers() {
 		names := slices.DeleteFunc(ddsNames(x.link.Sent), func(name string) bool { return !slices.Contains(s.Topics, name) })
 		heaviest := append(names, "")[0]
 		who := say("The publisher of %s%s", topic(heaviest), x.publisher(heaviest, s))
+		if heaviest == "" {
+			who = say("A publisher%s", x.publisher(heaviest, s))
+		}
 		f := Finding{Code: BlockedPublisher, Topics: names, Step: x.shapeStep(x.link.Name, "take each sample at once, so that publishing does not wait"),
 			Text: who + " is being blocked. That slows it down for subscribers on this host too."}
 		switch late := x.link.Late[heaviest]; {
@@ -38,7 +41,7 @@ func (x *exam) publishers() {
 			f.Evidence = []string{say("Its samples began to leave %s after they were published, as when a reliable publisher waits for its subscribers.", span(late))}
 		case s.Full >= burstShare && len(x.report.Findings) == 0:
 			f.Text = who + " waits for the link at each burst, and small topics wait behind it. On average it fits."
-			f.Evidence = []string{say("Its send buffer was backed up %s of the time.", percent(s.Full))}
+			f.Evidence = []string{say("It had packets waiting %s of the time, and its send buffer was backed up %s of the time.", percent(s.Busy), percent(s.Full))}
 			x.note(f)
 			return
 		default:

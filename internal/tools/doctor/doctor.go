@@ -136,7 +136,7 @@ func (x *exam) summary() string {
 	case out >= in:
 		text += say("sent %s of DDS", rate(out))
 	default:
-		text += say("received %s of DDS and sent %s", rate(in), rate(out))
+		text += say("received %s of DDS", rate(in))
 	}
 	if i := slices.IndexFunc(l.Peers, answers); i >= 0 {
 		p := &l.Peers[i]
@@ -156,6 +156,15 @@ func (x *exam) blindSpots() {
 			x.note(Finding{Code: Unseen, Text: say("%s %s and acknowledged no sample, so loss and delay on the way to it are unknown.", p.Addr, why)})
 			break
 		}
+	}
+	if len(x.link.Peers) > 0 && len(x.report.Findings) == 0 {
+		if p := x.link.Peers[0]; p.Received > p.Sent {
+			x.note(Finding{Code: Unseen, Text: say("Most samples come from %s. Whether they queue, or their publisher is blocked, shows only there.", p.Addr),
+				Step: Step{Next: say("Run this on %s too:", p.Addr), Command: "sudo shaperd doctor"}})
+		}
+	}
+	if x.Asked && slices.Contains(ddsNames(x.link.Sent), "") {
+		x.note(Finding{Code: Unseen, Text: "Some nodes did not tell the names of their topics. Their discovery may be secured, static or firewalled, or the watch too short."})
 	}
 	if x.link.Sealed > 0 {
 		x.note(Finding{Code: Unseen, Text: say("%s is protected by DDS Security, so its topics cannot be told.", rate(x.link.Sealed))})

@@ -30,6 +30,10 @@ var cases = []struct {
 	{"a packet always in the driver", func(s *scene) { s.camera.Queue = evidence.Queue{Busy: 1, Bytes: 2304} }, nil, ""},
 	{"a firewall against pings", func(s *scene) { s.noPings(); s.peer.AckDelay = 0 }, nil, "loss and delay on the way to it are unknown"},
 	{"idle nodes", func(s *scene) { s.silence(); s.link.Joined = true }, nil, "Subscribe from the other host"},
+	{"the subscriber's host", func(s *scene) {
+		s.link.Sent, s.link.Received, s.link.Senders, s.peer.Sent, s.peer.Received = nil, s.link.Sent, nil, 0, 20e6
+	}, nil, "Most samples come from 192.0.2.2"},
+	{"unnamed", func(s *scene) { s.fullWiFi(); s.link.Sent[0].DDSName, s.camera.Topics = "", []string{""} }, codes{Overloaded, BlockedPublisher}, "- An unnamed topic took"},
 	{"a cable in the robot", func(s *scene) { s.addInterface("eth0", evidence.Plain, "") }, nil, "DDS also leaves by eth0"},
 	{"a macvlan", func(s *scene) { s.addInterface("mv0", evidence.Plain, "wlan0") }, nil, ""},
 	{"another program's dead address", func(s *scene) { s.link.Unresolved = []netip.Addr{docker} }, nil, ""},
@@ -60,6 +64,7 @@ var cases = []struct {
 		s.link.Sent[0].Reliable, s.imageWriter().Reliable, s.imageReader().Reliable, s.link.Late[image] = true, true, true, 2000*ms
 	}, codes{Loss, IPFragments, BlockedPublisher}, "2.0 s after"},
 	{"loss, a best-effort reader of a reliable writer", func(s *scene) { s.lose(20); s.link.Sent[0].Reliable = true }, codes{Loss, IPFragments, BestEffort}, ""},
+	{"loss, secured", func(s *scene) { s.lose(20); s.link.Sent, s.link.Sealed, s.link.SealedFragments = nil, 20e6, true }, codes{Loss, IPFragments}, "MaxMessageSize"},
 	{"no fragments pass", func(s *scene) { s.peer.Fragmented.Lost = 50 }, codes{IPFragments}, "do not reach 192.0.2.2"},
 	{"no large packets pass", func(s *scene) { s.peer.Large.Lost = 200 }, codes{MTU}, "mtu: 1200"},
 
@@ -126,8 +131,9 @@ var cases = []struct {
 	}, codes{Overloaded, QoS}, "max_age"},
 
 	{"an old kernel", func(s *scene) { s.Kernel.Hooks = []evidence.Hook{{Name: "tcx", Lacks: "6.6"}, {Name: "clsact"}} }, nil, ""},
-	{"no BPF", func(s *scene) { s.Kernel.Hooks = []evidence.Hook{{Name: "clsact", Lacks: "BPF"}, {Name: "mirred"}} }, nil, "works without them"},
+	{"no BPF", func(s *scene) { s.Kernel.Hooks = []evidence.Hook{{Name: "clsact", Lacks: "BPF"}, {Name: "mirred"}} }, nil, "works without, by the mirred hook"},
 	{"no hook", func(s *scene) { s.Kernel.Hooks = []evidence.Hook{{Name: "mirred", Lacks: "U32"}} }, codes{KernelLacks}, "The mirred hook: U32."},
+	{"no privilege", func(s *scene) { s.Kernel = evidence.Kernel{Refusal: "denied", Unprivileged: true} }, nil, "was not tried"},
 	{"no TUN", func(s *scene) { s.Kernel.Refusal = "modprobe tun" }, codes{KernelLacks}, "modprobe tun"},
 
 	{"shaped and healthy", func(s *scene) { s.shape() }, nil, "nothing to put right"},

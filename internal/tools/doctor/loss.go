@@ -91,6 +91,8 @@ func (x *exam) lossyLink(p *evidence.Peer) {
 			Command: "iw dev " + argument(x.link.Name) + " link"}
 	case p.Received > p.Sent && x.shaped == nil:
 		f.Step = Step{Next: say("shaperd mends what a host sends, so look on %s:", p.Addr), Command: "sudo shaperd doctor"}
+	case x.shaped == nil && x.link.Sealed > total(x.link.Sent):
+		f.Step = Step{Next: "Make the topics that matter reliable, so that DDS resends what is lost. shaperd cannot do that for secured samples."}
 	case x.shaped == nil:
 		f.Step = x.shapeStep(x.link.Name, "resend just the packets that are lost, and promptly")
 	}
@@ -135,6 +137,11 @@ func (x *exam) cutStep() Step {
 }
 
 func (x *exam) fragments(loss float64) {
+	if x.link.SealedFragments && loss >= noticeableLoss {
+		x.find(Finding{Code: IPFragments, Text: "Secured samples leave in IP fragments, which multiplies the loss, and shaperd cannot cut them.",
+			Step: Step{Next: say("Keep the nodes' messages under %d bytes: MaxMessageSize and FragmentSize for Cyclone DDS, or the UDP transport's maxMessageSize for Fast DDS.",
+				x.link.MTU-sampleHeaders)}})
+	}
 	all := x.fragmented()
 	if len(all) == 0 {
 		return

@@ -16,11 +16,15 @@ import (
 
 // kernel finds what would keep shaperd from starting.
 func (x *exam) kernel() {
+	if x.Kernel.Unprivileged {
+		x.note(Finding{Code: Unseen, Text: "Whether shaperd can run on this kernel was not tried.", Evidence: []string{say("%s.", x.Kernel.Refusal)}})
+		return
+	}
 	var lacks []string
 	for _, h := range x.Kernel.Hooks {
 		if h.Lacks == "" {
 			if h.Name == "mirred" && len(lacks) > 0 {
-				x.note(Finding{Code: KernelLacks, Text: "This kernel cannot run shaperd's BPF hooks. shaperd works without them, at more cost in CPU.", Evidence: lacks})
+				x.note(Finding{Code: KernelLacks, Text: "shaperd cannot use BPF here. It works without, by the mirred hook, at more cost in CPU.", Evidence: lacks[len(lacks)-1:]})
 			}
 			return
 		}

@@ -12,10 +12,19 @@ import (
 	"github.com/shaperd/shaperd/internal/tools/view"
 )
 
-const mostNamed = 3 // in one sentence
+const (
+	mostNamed = 3 // in one sentence
+	unnamed   = "an unnamed topic"
+)
 
 // say makes a sentence that is safe to show, whatever names go into it.
-func say(format string, args ...any) string { return safetext.Escape(fmt.Sprintf(format, args...)) }
+func say(format string, args ...any) string {
+	text := safetext.Escape(fmt.Sprintf(format, args...))
+	if strings.HasPrefix(text, unnamed) {
+		return "A" + text[1:]
+	}
+	return text
+}
 
 func rate(bitsPerSecond float64) string { return view.BitRate(bitsPerSecond) }
 
@@ -66,7 +75,7 @@ func list[T any](items []T) string {
 // topic returns the name by which a topic is spoken of.
 func topic(ddsName string) string {
 	if ddsName == "" {
-		return "a topic that could not be named"
+		return unnamed
 	}
 	return status.TopicName(ddsName)
 }

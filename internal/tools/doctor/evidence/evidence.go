@@ -53,8 +53,9 @@ type Config struct {
 
 // Kernel is what a trial of shaperd's hooks showed. None is made beside a daemon.
 type Kernel struct {
-	Hooks   []Hook // in the order in which shaperd tries them
-	Refusal string // why none could be tried
+	Hooks        []Hook // in the order in which shaperd tries them
+	Refusal      string // why none could be tried
+	Unprivileged bool   // the refusal is for lack of privilege
 }
 
 // A Hook is a way to take packets from an interface.
@@ -85,13 +86,14 @@ type Interface struct {
 	// is not, or if another interface stands for it.
 	Inner bool
 
-	Joined         bool         // a local node listens here for discovery
-	Speaks         bool         // some RTPS left
-	Heard          []netip.Addr // where RTPS came from
-	Sent, Received []inspect.Topic
-	Sealed         float64 // the rate of RTPS sent that shows no writer, as under DDS Security
-	Tagged         float64 // the rate of RTPS sent in frames with a VLAN tag
-	BitRate        float64 // of all that was sent
+	Joined          bool         // a local node listens here for discovery
+	Speaks          bool         // some RTPS left
+	Heard           []netip.Addr // where RTPS came from
+	Sent, Received  []inspect.Topic
+	Sealed          float64 // the rate of RTPS sent that shows no writer, as under DDS Security
+	SealedFragments bool    // some of that was in IP fragments
+	Tagged          float64 // the rate of RTPS sent in frames with a VLAN tag
+	BitRate         float64 // of all that was sent
 	// Late is the median time from write() until a sample began to leave, by DDS name.
 	Late map[string]time.Duration
 

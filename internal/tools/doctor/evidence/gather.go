@@ -39,6 +39,7 @@ func Gather(ctx context.Context, o Options, socket, configFile string) (*Evidenc
 	case trouble != nil:
 		e.DaemonTrouble = trouble.Error()
 	case !running:
+		e.Kernel = tryKernel()
 	case daemon.After.UptimeSeconds < daemon.Before.UptimeSeconds+o.Duration.Seconds():
 		e.DaemonTrouble = "it started again during the watch"
 	default:

@@ -77,7 +77,7 @@ func (t *traffic) summarize(seconds float64, h *host) Interface {
 	out.Unresolved = slices.SortedFunc(maps.Keys(h.unresolved[t.Name]), netip.Addr.Compare)
 	for key, s := range t.streams {
 		if key.writer == (rtps.GUID{}) && !key.inbound {
-			out.Sealed += bitRate(s.bytes, seconds)
+			out.Sealed, out.SealedFragments = out.Sealed+bitRate(s.bytes, seconds), out.SealedFragments || s.fragments
 		}
 	}
 	out.Late = map[string]time.Duration{}
