@@ -129,7 +129,8 @@ func (p *Path) own() *gauge {
 // Silence returns for how long probes have gone unanswered, once that is more than
 // chance and at least so long, or else 0.
 func (p *Path) Silence(now, least time.Duration) time.Duration {
-	if g := p.own(); g != nil && g.answeredAt != 0 && now-g.answeredAt >= least && g.Stalled() {
+	// After some seconds of it, the estimator forgets that it had a signal.
+	if g := p.own(); g != nil && g.answeredAt != 0 && now-g.answeredAt >= least && (g.Stalled() || g.Signal() == shaper.NoSignal) {
 		return now - g.answeredAt
 	}
 	return 0
