@@ -161,3 +161,21 @@ func TestAFloodOfWantsStaysWithinTheBudget(t *testing.T) {
 		t.Errorf("%d packets, want at most %d; %d wants", total, limit, len(s.table.wants))
 	}
 }
+
+func TestASecuredNodeThatIgnoresARoundIsLeftAlone(t *testing.T) {
+	for _, answers := range []bool{false, true} {
+		s, robot, base, writer, traffic := lateStart()
+		if robot.Secured, base.Secured = true, true; !answers {
+			s.nodes = nil
+		}
+		s.run(5*time.Minute, func() {
+			traffic()
+			robot.says(s.table, s.now, robot.spdp())
+			s.table.Observe(s.now, robot.source(), base.MetaUnicast[0], robot.message(robot.spdp()), false)
+			base.says(s.table, s.now, base.spdp())
+		})
+		if s.rounds != 1 || known(s.table, writer) != answers {
+			t.Errorf("answers %v: %d rounds, named %v", answers, s.rounds, known(s.table, writer))
+		}
+	}
+}

@@ -83,8 +83,8 @@ func (t *Table) renew(now time.Duration, p *participant) {
 	}
 	p.lapsed, p.attempts = false, attempts{}
 	p.publications, p.subscriptions = history{}, history{}
-	if t.changed(p); p.info.Role != rtps.RoleSimple {
-		return // it has no history to show
+	if t.changed(p); !p.askable() {
+		return
 	}
 	for _, e := range p.endpoints {
 		e.unconfirmed = true

@@ -61,6 +61,7 @@ func (t *Table) learn(at datagramInfo, m *rtps.Message) {
 				return
 			}
 		}
+		sender.responsive = sender.responsive || isAsker(s.Dest) && sender.history(writer.Entity) != nil
 		switch s.Kind {
 		case rtps.KindData, rtps.KindDataFrag:
 			t.learnData(at, sender, t.historyOf(writer, s.Dest), s)

@@ -32,6 +32,9 @@ type participant struct {
 	vouched bool          // one of them may speak for this host's participants
 	served  served        // if it is a server
 
+	responsive bool // its SEDP has addressed a participant of ours
+	aloof      bool // it is secured, and has let a round go by without that
+
 	born      time.Duration
 	bornKnown bool
 	doubted   bool // some of its discovery may have been missed, with no hole to show for it
@@ -159,14 +162,17 @@ func (p *participant) history(writer rtps.EntityID) *history {
 }
 
 // lacks reports whether part of the history of an SEDP writer has not been seen.
-// A discovery server and its clients have none to show to others.
 func (p *participant) lacks(writer rtps.EntityID) bool {
 	has := rtps.HasPublicationsWriter
 	if writer == rtps.SubscriptionsWriter {
 		has = rtps.HasSubscriptionsWriter
 	}
-	return p.info.Role == rtps.RoleSimple && (!p.announced || p.info.Builtin&has != 0) && !p.history(writer).complete()
+	return p.askable() && (!p.announced || p.info.Builtin&has != 0) && !p.history(writer).complete()
 }
+
+// askable reports whether it may show its SEDP history to a stranger. A discovery
+// server and its clients have none to show, and few secured participants will.
+func (p *participant) askable() bool { return p.info.Role == rtps.RoleSimple && !p.aloof }
 
 // complete reports whether there is nothing left to ask it.
 func (p *participant) complete() bool {

@@ -175,4 +175,11 @@ func (r *round) close() {
 		}
 	}
 	r.net.close()
+	r.table.mu.Lock()
+	defer r.table.mu.Unlock()
+	for prefix := range r.asked {
+		if p := r.table.participants[prefix]; p != nil && p.info.Secured && !p.responsive && !p.complete() {
+			p.aloof = true
+		}
+	}
 }

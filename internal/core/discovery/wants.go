@@ -120,7 +120,7 @@ func (t *Table) settled(q query) bool {
 	_, owner := t.disposed.find(participantGUID(q.guid.Prefix))
 	p := t.participants[q.guid.Prefix]
 	switch {
-	case itself || p != nil && p.lapsed:
+	case itself || p != nil && (p.lapsed || p.aloof):
 		return true
 	case q.nodes:
 		return p == nil || !t.wantsNodes(p)
