@@ -24,7 +24,7 @@ contents:
   - {src: docs/*.*, dst: /usr/share/doc/shaperd/, file_info: *plain}
   - {src: "${GENERATED}/copyright", dst: /usr/share/doc/shaperd/copyright, expand: true, file_info: *plain}
   - {src: "${GENERATED}/changelog.gz", dst: "/usr/share/doc/shaperd/${CHANGELOG}", expand: true, file_info: *plain}
-  - {src: packaging/debian/lintian-overrides, dst: /usr/share/lintian/overrides/shaperd, file_info: *plain}
+  - {src: "${GENERATED}/overrides", dst: /usr/share/lintian/overrides/shaperd, expand: true, file_info: *plain}
   - {src: "${GENERATED}/man.gz", dst: /usr/share/man/man1/shaperd.1.gz, expand: true, file_info: *plain}
   - {src: "${GENERATED}/bash", dst: /usr/share/bash-completion/completions/shaperd, expand: true, file_info: *plain}
   - {src: "${GENERATED}/zsh", dst: /usr/share/zsh/vendor-completions/_shaperd, expand: true, file_info: *plain}
