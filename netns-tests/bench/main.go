@@ -27,7 +27,7 @@ type options struct {
 	seed                     uint64
 	trace                    *radio.Trace
 	traceFrom                time.Duration
-	pcap, out                string
+	pcap, out, against       string
 	save, verbose, targets   bool
 }
 
@@ -35,12 +35,13 @@ func main() {
 	var o options
 	flag.StringVar(&o.scenarios, "scenario", "*", "scenarios to run, as comma-separated `patterns`")
 	flag.StringVar(&o.stacks, "stack", "*", "`stacks`: cyclone, fastdds")
-	flag.StringVar(&o.modes, "mode", "*", "`modes`: stock, tbf, tuned, shaperd, auto, no-gate, tcp")
+	flag.StringVar(&o.modes, "mode", "*", "`modes`: stock, tbf, tuned, shaperd, auto, no-gate, tcp, old, old-auto")
 	flag.DurationVar(&o.duration, "duration", 0, "how long each cell measures (default: the scenario's own)")
 	flag.IntVar(&o.jobs, "jobs", 3, "cells to run at once; those that measure CPU or pacing always run alone")
 	flag.Func("arg", "another `argument` for shaperd run (repeatable)", func(s string) error { o.args = append(o.args, s); return nil })
 	flag.Func("env", "`NAME=VALUE` for shaperd (repeatable)", func(s string) error { o.env = append(o.env, s); return nil })
 	flag.Func("shaperd", "the `binary` to measure (default: $SHAPERD_BIN, or this checkout's)", func(s string) error { return os.Setenv("SHAPERD_BIN", s) })
+	flag.StringVar(&o.against, "against", "", "an older shaperd `binary`, for the modes old and old-auto and the targets that compare with them")
 	flag.Uint64Var(&o.seed, "seed", 1, "decides a radio's losses, and the generated trace")
 	flag.Func("trace", "a Mahimahi `file` for the lte scenarios, in place of the generated trace", o.readTrace)
 	flag.DurationVar(&o.traceFrom, "trace-from", 0, "how far into the trace to begin")
@@ -146,6 +147,9 @@ func (o *options) cells() ([]cell, error) {
 		names = append(names, s.name)
 		for _, stack := range s.stacks {
 			for _, m := range s.modes {
+				if (m == oldFixed || m == oldAuto) && o.against == "" {
+					continue
+				}
 				c := cell{s, stack, m}
 				listed := slices.ContainsFunc(cells, func(other cell) bool { return other.String() == c.String() })
 				if matches(o.scenarios, s.name) && matches(o.stacks, stack) && matches(o.modes, m) && !listed {
@@ -158,7 +162,7 @@ func (o *options) cells() ([]cell, error) {
 		return nil, err
 	}
 	if len(cells) == 0 {
-		return nil, errors.New("those scenarios do not run on that stack in that mode")
+		return nil, errors.New("those scenarios do not run on that stack in that mode (old and old-auto need -against)")
 	}
 	return cells, nil
 }

@@ -19,13 +19,16 @@ const (
 	auto   mode = "auto"
 	noGate mode = "no-gate"
 	bridge mode = "tcp" // in place of DDS, so the stacks share its cell
+	// These are fixed and auto with the binary that -against names.
+	oldFixed mode = "old"
+	oldAuto  mode = "old-auto"
 )
 
-var modes = []mode{stock, tbf, tuned, bridge, fixed, auto, noGate}
+var modes = []mode{stock, tbf, tuned, bridge, fixed, auto, noGate, oldFixed, oldAuto}
 
 var modeTitles = map[mode]string{
 	stock: "Stock", tbf: "tc tbf", tuned: "Tuned", fixed: "shaperd, rate given", auto: "shaperd", noGate: "shaperd, gate off",
-	bridge: "TCP bridge",
+	bridge: "TCP bridge", oldFixed: "Older shaperd, rate given", oldAuto: "Older shaperd",
 }
 
 var stackTitles = map[lab.Stack]string{lab.Cyclone: "Cyclone DDS", lab.FastDDS: "Fast DDS", noStack: "Made-up RTPS"}

@@ -87,9 +87,9 @@ func (t *trial) shape(rate int64) {
 	switch t.mode {
 	case tbf:
 		t.Robot.Sh(lab.TBF(lab.Uplink, rate, 50*time.Millisecond))
-	case fixed:
+	case fixed, oldFixed:
 		t.start(t.Robot.NewDaemon("--interface", lab.Uplink, "--rate", fmt.Sprint(rate, "bit")))
-	case auto:
+	case auto, oldAuto:
 		t.start(t.Robot.NewDaemon("--interface", lab.Uplink))
 	}
 }
@@ -105,6 +105,9 @@ func (t *trial) shapeBy(rules string) {
 
 func (t *trial) start(d *lab.Daemon) {
 	d.Args, d.Env = append(d.Args, t.options.args...), t.options.env
+	if t.mode == oldFixed || t.mode == oldAuto {
+		d.Binary = t.options.against
+	}
 	d.Start()
 	t.daemon = d
 	if t.options.verbose {
@@ -137,7 +140,7 @@ func (t *trial) record(host *lab.Host, suffix string) {
 
 // settling returns how long the mode runs before it is measured.
 func (t *trial) settling() time.Duration {
-	if t.mode == auto {
+	if t.mode == auto || t.mode == oldAuto {
 		return settling
 	}
 	return 0

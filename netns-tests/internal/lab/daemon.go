@@ -1,6 +1,7 @@
 package lab
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"fmt"
@@ -37,6 +38,8 @@ type Daemon struct {
 	Args, Env []string
 	// Wrapper is a command that runs the daemon, such as setpriv and its flags.
 	Wrapper []string
+	// Binary, if set, is run in place of the network's shaperd.
+	Binary string
 
 	host  *Host
 	ended bool // on purpose
@@ -74,7 +77,7 @@ func (h *Host) NewDaemon(args ...string) *Daemon {
 func (d *Daemon) Start() {
 	n := d.host.net
 	n.t.Helper()
-	argv := append(append([]string(nil), d.Wrapper...), n.ShaperdPath(), "run", "--socket", d.Socket)
+	argv := append(append([]string(nil), d.Wrapper...), cmp.Or(d.Binary, n.ShaperdPath()), "run", "--socket", d.Socket)
 	if hook := os.Getenv(hookEnv); hook != "" && slices.Contains(d.Args, "--interface") && !slices.Contains(d.Args, "--hook") {
 		argv = append(argv, "--hook", hook)
 	}
