@@ -2,6 +2,7 @@ package uplink
 
 import (
 	"errors"
+	"os"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -36,6 +37,10 @@ func openMirredHook(p *Port, uplink string, classifier detour.Classifier) (*mirr
 	sniffer, err := detour.OpenSniffer()
 	if err != nil {
 		return nil, errors.Join(err, passage.Close())
+	}
+	if os.Getpid() == 1 {
+		p.opts.Log.Warn("the keeper cannot outlive this container: if that is killed, DDS stops until the next start or `shaperd clean`",
+			"interface", uplink)
 	}
 	ports := detour.NewPorts()
 	h := &mirredHook{done: make(chan struct{}), takes: func(detour.Port, []byte) bool { return true }}
