@@ -58,13 +58,6 @@ func tryKernel(t *testing.T, n *lab.Network, stack lab.Stack) {
 	pub, sub := n.Robot.Publisher(stack, images), n.Base.Subscriber(stack, images)
 	lab.Connect(pub, sub)
 	pub.Write(images, lab.Forever)
-	expectNewer := func(when string) {
-		written := len(pub.Writes(images))
-		n.Eventually(patience, "newer images "+when, func() bool {
-			got := sub.Samples(images)
-			return len(got) > 0 && got[len(got)-1].Seq > written+3
-		})
-	}
 	// lab.Link needs the egress hook of Linux 5.16, so the base itself loses packets.
 	n.Base.Sh(`nft -f - <<'END'
 table netdev loss {
@@ -75,7 +68,7 @@ table netdev loss {
 	}
 }
 END`)
-	expectNewer("over a link that drops fragments")
+	expectNewer(n, pub, sub, images, "over a link that drops fragments")
 	if shaperd.Topic(images).RepairPackets == 0 {
 		t.Error("nothing was repaired")
 	}
@@ -86,16 +79,16 @@ END`)
 		return shaperd.Topic(images).Drops.Unpolled > 3 && (gate != "kernel" || shaperd.Status().Kernel.DroppedBytes > 3*uint64(images.Size))
 	})
 	shaperd.CLI("poll", "restore", images.Name)
-	expectNewer("after polling")
+	expectNewer(n, pub, sub, images, "after polling")
 
 	shaperd.Signal(syscall.SIGSTOP)
-	expectNewer("during a freeze")
+	expectNewer(n, pub, sub, images, "during a freeze")
 	shaperd.Signal(syscall.SIGCONT)
 	sent := shaperd.Topic(images).SentSamples
 	n.Eventually(patience, "shaping to resume", func() bool { return shaperd.Topic(images).SentSamples > sent+1 })
 
 	shaperd.Kill()
-	expectNewer("after a kill")
+	expectNewer(n, pub, sub, images, "after a kill")
 	shaperd.CLI("clean", "--interface", lab.Uplink)
 	if after := hostState(n.Robot); after != before {
 		t.Errorf("the host was\n%s\nand after clean is\n%s", before, after)
