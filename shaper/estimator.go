@@ -27,6 +27,7 @@ type Estimator struct {
 
 	window
 	load   load
+	fade   fade
 	drain  drain
 	rivals rivals
 	seen   sightings

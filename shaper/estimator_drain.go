@@ -6,6 +6,9 @@ const (
 	// drainEvery is how long the queue may go without being seen empty. Senders
 	// that share a queue saw it empty together, so they drain it together, as in BBR.
 	drainEvery = time.Second
+	// A link that stutters empties its own queue, and a drain costs it more. So drains
+	// are at least so many times its jitter apart.
+	drainJitters = 500
 	// quietFor is how long a delay must outlast our silence to be someone else's:
 	// longer than another shaperd takes to notice the queue and stop too.
 	quietFor = 100 * time.Millisecond
@@ -52,8 +55,11 @@ func (e *Estimator) sank() {
 func (e *Estimator) review() {
 	d, ts := &e.drain, &e.trips
 	last, previous, now := ts.back(0), ts.back(1), e.total.at
-	every := max(drainEvery, 4*ts.base, 20*ts.gap)
+	every := max(drainEvery, 4*ts.base, 20*ts.gap, drainJitters*ts.jitter)
 	slack := e.tolerance() + e.trips.jitter
+	if e.found {
+		slack += min(timeFor(bulkPacket, e.rate), jitters*ts.jitter)
+	}
 	switch {
 	case d.open && last.at < d.until:
 	case d.open:
@@ -74,7 +80,7 @@ func (e *Estimator) review() {
 		// A latecomer's base has the others' queue in it, so it has by now pushed them
 		// aside. If it stops before they take it for TCP, it sees the true one.
 		*d, e.tested = drain{from: now, until: now + last.rtt() - ts.base + settle, open: true, deep: true, base: ts.base}, true
-	case e.found && e.signal == ProbeSignal && e.rate < e.best/4 && ts.queue() > longQueue+jitters*ts.jitter && now-d.until > every/2:
+	case e.found && e.signal == ProbeSignal && e.rate < e.best/4 && ts.queue() > longQueue+jitters*ts.jitter && now-d.until > every/2 && last.at-e.emptyAt > every/2:
 		// Little is left to lose by asking at once whose queue has taken the rest.
 		*d = drain{from: now, until: now + quietFor + settle, open: true, deep: true, base: ts.base}
 	case e.found && d.due == Never:

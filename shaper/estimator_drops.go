@@ -48,6 +48,7 @@ type drops struct {
 	edge   float64       // the limit at which drops came back; 0 while it is sought
 	owed   float64       // bytes of canaries that the limit has yet to make room for
 	cutAt  time.Duration // of the last cut
+	lostAt time.Duration // when the last canary was lost
 	cuts   int           // with no canary between them that passed
 	lifted int           // times that a limit was lifted; each doubles the life of the next
 	clean  int           // canaries that have passed since the last cut
@@ -76,6 +77,7 @@ func (e *Estimator) judge(probe mark, outage bool) {
 		}
 		if c.answers == 0 {
 			e.rivals.dropped++
+			d.lostAt = c.at
 		} else {
 			e.rivals.passed++
 		}
@@ -105,13 +107,27 @@ func (e *Estimator) judge(probe mark, outage bool) {
 		}
 	}
 	if t := &d.trial; t.open && probe.at > t.until+EstimatorTick/2 {
-		if t.open, d.cutAt = false, e.total.at; t.sent < standing || t.lost > 1 {
-			d.noise = (1 + d.noise) / 2
-		} else if e.trips.least(e.trips.before(quietFor/2), 0)-e.trips.base > leastTarget+e.tolerance() {
-			return // the queue outlasted the trial, so someone else overflows it
-		} else if d.limit = spread * t.mean; e.found && !e.load.fits(e.total.at) {
-			d.limit = min(d.limit, nearCut*e.rate)
-		}
+		t.open, d.cutAt = false, e.total.at
+		e.conclude()
+	}
+}
+
+// conclude acts on a trial.
+func (e *Estimator) conclude() {
+	d := &e.drops
+	failed := d.trial.sent < standing || d.trial.lost > 1
+	queued := e.trips.least(e.trips.before(quietFor/2), 0)-e.trips.base > leastTarget+e.tolerance()
+	switch {
+	case failed && queued && !e.found:
+		// The buffer has been full since before our first probe, so most of its queue is in the base.
+		d.limit = deepCut * d.trial.mean
+	case failed:
+		d.noise = (1 + d.noise) / 2
+	case queued: // it outlasted the trial, so someone else overflows it
+	case e.found && !e.load.fits(e.total.at):
+		d.limit = min(spread*d.trial.mean, nearCut*e.rate)
+	default:
+		d.limit = spread * d.trial.mean
 	}
 }
 
@@ -119,7 +135,7 @@ func (e *Estimator) judge(probe mark, outage bool) {
 func (e *Estimator) cut(at time.Duration) {
 	d, now := &e.drops, e.total.at
 	mean := e.meanRate(at)
-	settled := d.clean >= 2*standing
+	settled, again := d.clean >= 2*standing, now-d.cutAt <= time.Second
 	if d.cuts++; settled {
 		d.cuts = 1
 	}
@@ -129,7 +145,10 @@ func (e *Estimator) cut(at time.Duration) {
 		e.rivals.overflowed(now, e.trips.most(e.trips.before(quietFor)))
 		d.cuts = 0
 	case !e.short():
-		d.cuts, e.load.overloadedAt = 0, now // a long queue, which the window deals with
+		// A long queue, which the window deals with. One overflow may be a stranger's doing.
+		if d.cuts = 0; again || !e.load.fits(now) {
+			e.load.overloadedAt = now
+		}
 	case d.limit == 0 || d.limit <= e.least():
 		d.limit, d.edge = 0, 0
 		d.trial = trial{from: now, until: now + (trialCanaries+2)*EstimatorTick, mean: mean, open: true}

@@ -19,8 +19,7 @@ const (
 	mostUnproven = 50_000
 	// A load so light that a modem can hold all of that is spared through a longer stall.
 	modemBuffer = 500_000
-	// A load of over a third of the link, and some, is not spared at the cost of
-	// other senders, which shows as a queue that stands for most of the time.
+	// A load of over a third of the link, and some, is not spared at the cost of other shaperds.
 	largeLoad, mostOfTheTime = 0.37, 0.85
 )
 
@@ -29,14 +28,16 @@ type load struct {
 	idleAt       time.Duration // when no data was last waiting
 	overloadedAt time.Duration
 	shortAt      time.Duration // when the queue was last short
-	crowded      float64       // the part of the last second or so in which a queue stood
+	longAt       time.Duration // and when it last was not
+	fading       bool
+	crowded      float64 // the part of the last second or so in which a queue stood
 }
 
 // tick notes whether data has waited since the last tick.
 func (l *load) tick(now time.Duration, waited bool) {
 	if !waited {
 		l.idleAt = now
-	} else if l.backlogged(now) {
+	} else if l.backlogged(now) && !l.fading {
 		l.overloadedAt = now
 	}
 }
@@ -59,16 +60,27 @@ func (e *Estimator) weigh() {
 	}
 	if e.short() || !e.found || e.rivals.present(last.at) {
 		l.shortAt = last.at
+	} else {
+		l.longAt = last.at
 	}
-	if last.at-l.shortAt > fitsAfter || e.found && l.crowded > mostOfTheTime && e.meanRate(last.at) > largeLoad*max(e.best, e.rivals.capacity) {
+	l.fading = e.fading()
+	if !l.fading && last.at-l.shortAt > fitsAfter || e.crowds() {
 		l.overloadedAt = e.total.at
 	}
+}
+
+// crowds reports whether a large load fits only at the cost of other shaperds. Their
+// queue stands for most of the time. Unlike TCP's, it is drained and does not overflow.
+func (e *Estimator) crowds() bool {
+	l, at := &e.load, e.trips.back(0).at
+	return e.found && l.crowded > mostOfTheTime && (!l.fading || at-l.longAt > lasting) &&
+		at-e.emptyAt < patience && at-e.drops.lostAt > 2*rivalry && e.meanRate(at) > largeLoad*max(e.best, e.rivals.capacity)
 }
 
 // spares reports whether the load may go on as if there were no queue.
 func (e *Estimator) spares(now time.Duration) bool {
 	last := e.trips.back(0)
-	if e.signal != ProbeSignal || !e.load.fits(now) || now-last.at > e.trips.base+sparedFor {
+	if e.signal != ProbeSignal || !e.load.fits(now) || now-last.received > sparedFor {
 		return false
 	}
 	mean := e.meanRate(now)

@@ -2,8 +2,10 @@ package shaper_test
 
 import (
 	"math"
+	"math/rand/v2"
 	"time"
 
+	"github.com/shaperd/shaperd/internal/core/policy"
 	"github.com/shaperd/shaperd/internal/support/radio"
 	"github.com/shaperd/shaperd/shaper"
 )
@@ -15,6 +17,7 @@ type world struct {
 	robots   []*robot
 	others   []func()
 	now      time.Duration
+	random   *rand.Rand
 	// echoOnly says that the base answers no timestamp requests.
 	echoOnly bool
 	// flows, if set, are the queues of data and of probes in a router before the radio.
@@ -25,7 +28,7 @@ type world struct {
 type frame func()
 
 func newWorld(link radio.Link, seed uint64) *world {
-	return &world{link: link, up: radio.NewChannel[frame](link.Up, seed), down: radio.NewChannel[frame](link.Down, seed+1000)}
+	return &world{link: link, random: rand.New(rand.NewPCG(seed, 0)), up: radio.NewChannel[frame](link.Up, seed), down: radio.NewChannel[frame](link.Down, seed+1000)}
 }
 
 func (w *world) run(span time.Duration) {
@@ -106,9 +109,11 @@ type robot struct {
 	law
 	camera           radio.Load
 	begun, nextImage time.Duration
+	nextTick         time.Duration
 	waiting          []*image
 	odometry         []time.Duration
-	droppedAt        time.Duration
+	load             policy.Load
+	newestOnly       bool // drops at once, as a TCP bridge does
 	credit           float64
 
 	images, poses []radio.Delivery
@@ -122,7 +127,7 @@ type image struct {
 
 func (w *world) add(l law, size int, hz float64) *robot {
 	phase := time.Duration(len(w.robots)) * 13 * simStep
-	r := &robot{law: l, camera: radio.Load{Size: size, Hz: hz}, begun: w.now + phase, nextImage: w.now + phase + 52*ms, droppedAt: -time.Hour}
+	r := &robot{law: l, camera: radio.Load{Size: size, Hz: hz}, begun: w.now + phase, nextImage: w.now + phase + 52*ms}
 	w.robots = append(w.robots, r)
 	return r
 }
@@ -147,7 +152,11 @@ func (r *robot) step(w *world) {
 	if len(r.waiting) > 0 {
 		r.Waiting()
 	}
-	if sent := w.now; (sent-r.begun)%shaper.EstimatorTick == 0 && r.Advance(sent) {
+	if w.now < r.nextTick {
+		return
+	}
+	r.nextTick = w.now + shaper.EstimatorTick + time.Duration(w.random.IntN(3))*simStep // timers are late
+	if sent := w.now; r.Advance(sent) {
 		w.ping(66, func(there time.Duration) {
 			if w.echoOnly {
 				r.Echo(sent, w.now)
@@ -177,8 +186,17 @@ func (r *robot) write(now time.Duration) {
 		return
 	}
 	r.nextImage += time.Duration(float64(time.Second) / r.camera.Hz)
-	if len(r.waiting) > 1 && (now-r.waiting[1].written > 750*ms || now-r.droppedAt < 2*time.Second) {
-		r.waiting, r.droppedAt = r.waiting[:1], now
+	var backlog int
+	var waited time.Duration
+	begun := 0
+	if len(r.waiting) > 0 && r.waiting[0].unsent < r.camera.Size {
+		begun = 1
+	}
+	if len(r.waiting) > begun {
+		backlog, waited = (len(r.waiting)-1)*r.camera.Size+r.waiting[0].unsent, now-r.waiting[begun].written
+	}
+	if r.load = r.load.Arrival(now, backlog, waited); backlog > 0 && (r.load.Overloaded() || r.newestOnly) {
+		r.waiting, r.load = r.waiting[:begun], r.load.Dropped(now)
 	}
 	r.waiting = append(r.waiting, &image{now, r.camera.Size, r.camera.Size})
 }

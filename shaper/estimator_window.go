@@ -87,7 +87,8 @@ func (e *Estimator) measure() {
 	// What a full buffer drops seems to have been carried. So a long queue proves
 	// a higher rate only while it first grows.
 	short := e.short()
-	if short {
+	// Beside a queue that never empties, a load that fits cannot prove its best rate again.
+	if short && (last.at-e.emptyAt < lasting || !e.load.fits(last.at)) {
 		e.best *= math.Exp(-apart.Seconds() / forgetAfter.Seconds())
 	}
 	if short || behind > e.top+e.target() && !e.found {
@@ -104,6 +105,10 @@ func (e *Estimator) measure() {
 		e.queued = last.at
 	} else if last.at-e.queued > forgetAfter {
 		e.window = window{best: e.best}
+		return
+	}
+	// Senders that drain together do so a tick or two apart, and the last would seem to have gained.
+	if d := &e.drain; !d.deep && last.at > d.from && last.at <= d.until+settle+EstimatorTick && e.short() {
 		return
 	}
 	// A link that stood idle for part of the time is at least this fast.
