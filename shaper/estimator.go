@@ -16,12 +16,13 @@ import "time"
 type Estimator struct {
 	options EstimatorOptions
 
-	total  mark // the counters as they now stand
-	marks  ring[mark]
-	probes prober
-	noise  tally
-	signal Signal
-	trips  trips
+	total      mark // the counters as they now stand
+	marks      ring[mark]
+	probes     prober
+	canarySize int
+	noise      tally
+	signal     Signal
+	trips      trips
 	// askingSince is when data first went out after the last answer, or Never.
 	askingSince time.Duration
 
@@ -32,6 +33,7 @@ type Estimator struct {
 	rivals rivals
 	seen   sightings
 	drops  drops
+	fair   fairQueue
 	oneWay oneWay
 	pace   float64 // bytes a second; 0 for no limit
 }
@@ -85,6 +87,7 @@ func NewEstimator(o EstimatorOptions) *Estimator {
 		trips:       trips{ring: newRing[trip](128)},
 		drops:       drops{sent: newRing[canary](64)},
 		askingSince: Never,
+		canarySize:  bulkPacket,
 		load:        load{overloadedAt: -fitsAfter},
 	}
 }
@@ -199,7 +202,7 @@ func (e *Estimator) restart(s Signal) {
 	e.trips.reset()
 	e.drain, e.rivals, e.oneWay = drain{}, rivals{}, oneWay{}
 	if s == NoSignal {
-		e.window, e.drops = window{}, drops{sent: e.drops.sent}
+		e.window, e.drops, e.fair = window{}, drops{sent: e.drops.sent}, fairQueue{}
 	}
 }
 
@@ -221,9 +224,7 @@ func (e *Estimator) steer(now time.Duration) {
 			e.pace = max(e.pace, spread*e.meanRate(now)) // a long queue keeps the best rate from showing
 		}
 	}
-	if limit := e.drops.pace(); limit > 0 && (e.pace == 0 || e.pace > limit) {
-		e.pace = limit
-	}
+	e.pace = lower(e.pace, lower(e.drops.pace(), e.fairPace(now)))
 	if now < e.drain.until && e.drain.deep || now < e.drops.trial.until || !e.found && e.stalled(now) && !e.spares(now) {
 		e.pace = e.least()
 	}
@@ -249,10 +250,15 @@ func (e *Estimator) Capacity() int64 {
 	if e.rivals.present(e.total.at) {
 		rate = e.rivals.capacity
 	}
-	if limit := e.drops.limit; limit > 0 && (rate == 0 || limit < rate) {
-		rate = limit
+	return int64(8 * lower(rate, lower(e.drops.limit, e.fair.share)))
+}
+
+// lower returns the lower of two rates, of which 0 is no limit.
+func lower(a, b float64) float64 {
+	if a == 0 || b == 0 {
+		return a + b
 	}
-	return int64(8 * rate)
+	return min(a, b)
 }
 
 // Delay returns the queueing delay last measured on the path.

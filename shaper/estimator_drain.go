@@ -20,6 +20,8 @@ const (
 	drainGain = 0.8
 	// leastBuffer is the fewest bytes on their way that could be a full queue.
 	leastBuffer = 15_000
+	// longestPause empties a modem's buffer on all but the slowest links.
+	longestPause = 3 * time.Second
 	// nearby is a round trip too short to hide a queue that matters.
 	nearby = 3 * time.Millisecond
 )
@@ -64,6 +66,12 @@ func (e *Estimator) review() {
 	case d.open && last.at < d.until:
 	case d.open:
 		least := ts.least(ts.before(last.at-d.from), 0)
+		if d.deep && d.base-least > max((d.until-d.from)/4, longQueue) && least > quietFor {
+			// Much of the queue was ours, and the base may still be mostly queue. A round trip's pause empties that.
+			*d = drain{from: now, until: now + min(last.rtt(), longestPause), open: true, deep: true, base: ts.base}
+			e.load.overloadedAt = now
+			return
+		}
 		// A base that has just fallen had a queue in it, and may have still.
 		sinking := least < d.base-e.tolerance()
 		d.open, d.deep = false, !d.deep && least-ts.base > slack || sinking
@@ -71,6 +79,8 @@ func (e *Estimator) review() {
 			d.due = now
 		} else if !e.found {
 			d.due = Never
+		} else if at, ok := ts.firstWithin(slack, d.from); ok {
+			d.due = at + every + EstimatorTick // as for those that only saw it empty
 		}
 	case e.rivals.held:
 		d.due, d.deep = now+every, false

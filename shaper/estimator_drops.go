@@ -40,7 +40,6 @@ type drops struct {
 	noise    float64 // the share of them that is lost at any rate
 	before   float64 // noise, before the present suspicion
 	evidence float64
-	fair     bool // trains have been slow
 
 	trial trial
 
@@ -70,6 +69,12 @@ func (e *Estimator) judge(probe mark, outage bool) {
 	// A large answer takes longer on the way back than a small one.
 	for ; d.open > 0 && d.sent.back(d.open-1).at < probe.at-EstimatorTick/2; d.open-- {
 		c := d.sent.back(d.open - 1)
+		if c.paused {
+			e.fair.measured(c)
+			continue
+		} else if c.count > 1 {
+			e.suspect(c)
+		}
 		if t := &d.trial; t.open && c.at > t.from && c.at < t.until {
 			if t.sent++; c.answers == 0 {
 				t.lost++
@@ -90,9 +95,7 @@ func (e *Estimator) judge(probe mark, outage bool) {
 		sent, lost := e.Loss()
 		noise := min(max(d.before, lost/max(sent, 1), leastNoise), 1-leastNoise)
 		full := noise + (1-noise)*fullLoss
-		slow := e.outrun(c)
-		d.fair = slow || d.fair && (d.limit > 0 || d.evidence > 0)
-		if !slow && c.answers > c.count/2 {
+		if c.answers > c.count/2 {
 			d.noise -= d.noise / noiseMemory
 			d.evidence = max(d.evidence+math.Log((1-full)/(1-noise)), 0)
 			d.clean++
@@ -118,7 +121,7 @@ func (e *Estimator) conclude() {
 	failed := d.trial.sent < standing || d.trial.lost > 1
 	queued := e.trips.least(e.trips.before(quietFor/2), 0)-e.trips.base > leastTarget+e.tolerance()
 	switch {
-	case failed && queued && !e.found:
+	case failed && queued && !e.found && e.trips.base > longQueue:
 		// The buffer has been full since before our first probe, so most of its queue is in the base.
 		d.limit = deepCut * d.trial.mean
 	case failed:

@@ -32,9 +32,11 @@ type question struct {
 }
 
 type answer struct {
-	now, rtt, bytes float64
-	rate            float64 // of delivery, over the round trip
-	lost, waited    bool
+	now, rtt     float64
+	out          float64 // the way out, by the peer's clock
+	bytes        float64
+	rate         float64 // of delivery, over the round trip
+	lost, waited bool
 }
 
 // recent is a series that keeps its last ten seconds.
@@ -67,15 +69,13 @@ func (f *feedback) Advance(now time.Duration) bool {
 	return true
 }
 
-func (f *feedback) EchoAt(sent, _, received time.Duration) { f.Echo(sent, received) }
-
-func (f *feedback) Echo(sent, received time.Duration) {
+func (f *feedback) EchoAt(sent, there, received time.Duration) {
 	i := slices.IndexFunc(f.asked, func(q question) bool { return q.at == sent })
 	if i < 0 {
 		return
 	}
 	q, now, rtt := f.asked[i], received.Seconds(), (received - sent).Seconds()
-	a := answer{now, rtt, q.sent - f.vouched, (q.sent - q.vouched) / (now - q.answeredAt), i > 0, q.waited}
+	a := answer{now, rtt, (there - sent).Seconds(), q.sent - f.vouched, (q.sent - q.vouched) / (now - q.answeredAt), i > 0, q.waited}
 	if f.rtt == 0 {
 		f.rtt = rtt
 	}
@@ -100,10 +100,11 @@ func scream() law {
 	f := newFeedback()
 	reference, inflection, target := f.window, 1.0, 0.06
 	var delay, congestedAt, lostAt float64
-	var flights recent
+	var flights, outs recent
 	f.react = func(a answer) {
-		base, _ := f.rtts.span(0)
-		delay = min(a.rtt-base, delay+(a.rtt-base-delay)*min(0.01/f.rtt, 1)/4)
+		outs.add(a.now, a.out)
+		base, _ := outs.span(0)
+		delay = min(a.out-base, delay+(a.out-base-delay)*min(0.01/f.rtt, 1)/4)
 		if target = max(0.06, target*0.999); a.lost && delay > target/4 {
 			lostAt = a.now
 		}
@@ -120,7 +121,8 @@ func scream() law {
 			}
 			reference, congestedAt = max(reference*(1-cut), 2*simPacket), a.now
 		}
-		near := min(max(math.Pow(4*(reference-inflection)/inflection, 2), 0.1), 1)
+		off := 4 * (reference - inflection) / inflection
+		near := min(max(off*off, 0.1), 1)
 		calm := min((a.now-congestedAt)/(100*max(f.rtt, 0.025)), 1)
 		growth := a.bytes * simPacket / reference * min(f.rtt/0.025, 1) * near * (1 + 0.02*reference/simPacket*calm)
 		flights.add(a.now, f.sent-f.vouched+a.bytes)

@@ -113,7 +113,6 @@ type robot struct {
 	waiting          []*image
 	odometry         []time.Duration
 	load             policy.Load
-	newestOnly       bool // drops at once, as a TCP bridge does
 	credit           float64
 
 	images, poses []radio.Delivery
@@ -195,7 +194,7 @@ func (r *robot) write(now time.Duration) {
 	if len(r.waiting) > begun {
 		backlog, waited = (len(r.waiting)-1)*r.camera.Size+r.waiting[0].unsent, now-r.waiting[begun].written
 	}
-	if r.load = r.load.Arrival(now, backlog, waited); backlog > 0 && (r.load.Overloaded() || r.newestOnly) {
+	if r.load = r.load.Arrival(now, backlog, waited); backlog > 0 && r.load.Overloaded() {
 		r.waiting, r.load = r.waiting[:begun], r.load.Dropped(now)
 	}
 	r.waiting = append(r.waiting, &image{now, r.camera.Size, r.camera.Size})

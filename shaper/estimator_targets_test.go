@@ -64,6 +64,38 @@ func TestALoadThatFitsIsLeftAloneOnLTE(t *testing.T) {
 	}
 }
 
+// In each fade the load falls over 300 kB behind, which a modem's buffer holds.
+func TestALoadThatFitsIsCarriedThroughAFade(t *testing.T) {
+	for _, fade := range []struct {
+		rate  int64
+		lasts time.Duration
+	}{{1_200_000, 5 * time.Second}, {500_000, 2500 * ms}, {100_000, 1800 * ms}} {
+		doesNoHarm(t, fmt.Sprintf("%+v", fade), func(l law) (*world, *robot) {
+			w := newWorld(radio.Cellular(radio.LTE(3, 8*simMbit, filmFor)), 1)
+			r := w.add(l, 20_000, 10)
+			w.run(6 * time.Second)
+			w.up.Set(w.now, radio.Config{Rate: fade.rate, Delay: w.link.Up.Delay})
+			w.run(fade.lasts)
+			w.up.Set(w.now, w.link.Up)
+			w.run(filmFor)
+			return w, r
+		})
+	}
+}
+
+func TestALoadThatFitsIsLeftAloneBesideTCPInASmallBuffer(t *testing.T) {
+	for _, size := range []int{15_000, 27_000} {
+		doesNoHarm(t, fmt.Sprint(size, " bytes"), func(l law) (*world, *robot) {
+			w := newWorld(radio.Uplink(radio.Config{Rate: 20 * simMbit, Delay: 20 * ms, Buffer: 200_000}), 1)
+			w.cubic(w.up, w.down)
+			w.run(2 * time.Second)
+			r := w.add(l, size, 30)
+			w.run(2 * filmFor)
+			return w, r
+		})
+	}
+}
+
 func TestOverloadOnLTE(t *testing.T) {
 	for seed := uint64(1); seed <= 4; seed++ {
 		w := newWorld(radio.Cellular(radio.LTE(seed, 6*simMbit, 2*filmFor)), seed)
@@ -118,20 +150,24 @@ func TestABottleneckThatOnlyDropsIsFound(t *testing.T) {
 	}
 }
 
-// Data that arrives during a train takes turns with it too, so the limit settles
-// lower here than behind a bottleneck that drops.
 func TestAFairQueueIsFound(t *testing.T) {
-	delivered := func(l law) int {
-		w := newWorld(radio.Uplink(radio.Config{Delay: 5 * ms}), 1)
-		w.queueFairly(10 * simMbit)
-		r := w.add(l, 100_000, 30)
-		w.run(5 * time.Second)
-		r.images = nil
-		w.run(filmFor)
-		return len(r.images)
-	}
-	if got, want := delivered(automatic()), delivered(fixed(9_500_000)); 100*got < 70*want {
-		t.Errorf("%d images, and %d at the right rate", got, want)
+	for _, rate := range []int64{3 * simMbit, 10 * simMbit, 50 * simMbit} {
+		for _, delay := range []time.Duration{ms, 20 * ms} {
+			delivered := func(l law) int {
+				w := newWorld(radio.Uplink(radio.Config{Delay: delay, Jitter: delay / 40}), 1)
+				w.queueFairly(float64(rate))
+				r := w.add(l, int(rate/100), 30)
+				w.run(5 * time.Second)
+				r.images = nil
+				w.run(filmFor)
+				return len(r.images)
+			}
+			e := automatic()
+			got, want := delivered(e), delivered(fixed(rate*95/100))
+			if shown := float64(e.Capacity()) / float64(rate); 100*got < 85*want || shown < 0.85 || shown > 1.15 {
+				t.Errorf("%d bit/s, delay %v: %d images, and %d at the right rate; shows %d bit/s", rate, delay, got, want, e.Capacity())
+			}
+		}
 	}
 }
 
@@ -151,21 +187,59 @@ func TestLossIsNotTakenForCongestion(t *testing.T) {
 	}
 }
 
+// fleet starts overloaded robots one after another, and returns the bytes of images that each then gets across.
+func fleet(w *world, robots int, apart time.Duration) (carried []int) {
+	for range robots {
+		w.add(automatic(), 200_000, 30)
+		w.run(apart)
+	}
+	w.run(5 * time.Second)
+	for _, r := range w.robots {
+		r.carried, r.images = 0, nil
+	}
+	w.run(filmFor)
+	for _, r := range w.robots {
+		carried = append(carried, r.carried)
+	}
+	return carried
+}
+
 func TestThreeRobotsShareALink(t *testing.T) {
-	for _, apart := range []time.Duration{0, 300 * ms, 1100 * ms, 2450 * ms} {
-		w := newWorld(radio.Uplink(radio.Config{Rate: 20 * simMbit, Delay: 2 * ms}), 1)
-		for range 3 {
-			w.add(automatic(), 200_000, 30)
-			w.run(apart)
+	for _, delay := range []time.Duration{2 * ms, 20 * ms} {
+		for _, apart := range []time.Duration{0, 300 * ms, 1100 * ms, 2450 * ms} {
+			shares := fleet(newWorld(radio.Uplink(radio.Config{Rate: 20 * simMbit, Delay: delay}), 1), 3, apart)
+			if 10*slices.Max(shares) > 12*slices.Min(shares) {
+				t.Errorf("delay %v, started %v apart: they carried %v bytes", delay, apart, shares)
+			}
 		}
+	}
+}
+
+// The last of them never see the round trip without a full buffer in it.
+func TestRobotsThatJoinAFullBufferSlowDown(t *testing.T) {
+	w := newWorld(radio.Uplink(radio.Config{Rate: 20 * simMbit, Delay: 20 * ms}), 1)
+	fleet(w, 6, 200*ms)
+	var use float64
+	for _, r := range w.robots {
+		use += radio.Use(r.images, w.link.Up, w.now-filmFor, w.now)
+	}
+	if use < 0.5 {
+		t.Errorf("%.2f of the link became whole images", use)
+	}
+}
+
+func TestABufferThatPlainDDSHasFilledIsEmptied(t *testing.T) {
+	for _, rate := range []int64{2 * simMbit, 4 * simMbit, 20 * simMbit} {
+		w := newWorld(radio.Uplink(radio.Config{Rate: rate, Delay: 40 * ms}), 1)
+		r := w.add(fixed(0), int(rate/80), 30)
 		w.run(5 * time.Second)
-		for _, r := range w.robots {
-			r.carried = 0
-		}
-		w.run(filmFor)
-		shares := []int{w.robots[0].carried, w.robots[1].carried, w.robots[2].carried}
-		if 10*slices.Max(shares) > 12*slices.Min(shares) {
-			t.Errorf("started %v apart, they carried %v bytes", apart, shares)
+		r.law = automatic()
+		full := time.Duration(radio.DefaultBuffer * 8 * int64(time.Second) / rate)
+		w.run(2*time.Second + 4*full)
+		from := w.now
+		w.run(5 * time.Second)
+		if stale := p95(r.poses, from, w.now); stale > 120*ms {
+			t.Errorf("%d bit/s: odometry is %v stale", rate, stale)
 		}
 	}
 }

@@ -104,6 +104,16 @@ func (ts *trips) least(from, to int) time.Duration {
 	return least
 }
 
+// firstWithin returns when the first trip was sent, after a time, that met no more than so long a queue.
+func (ts *trips) firstWithin(queue, after time.Duration) (at time.Duration, ok bool) {
+	for i := 0; i < ts.len() && ts.back(i).at > after; i++ {
+		if t := ts.back(i); t.rtt()-ts.base <= queue {
+			at, ok = t.at, true
+		}
+	}
+	return at, ok
+}
+
 // most returns the slowest of the round trips from so far back.
 func (ts *trips) most(from int) (most time.Duration) {
 	for i := range from + 1 {

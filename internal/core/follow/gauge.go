@@ -66,8 +66,10 @@ func (g *gauge) advance(now time.Duration, echo echoer, mtu int) {
 
 // canary sends the full-size probes that are due. Asking for the time keeps their answers small.
 func (g *gauge) canary(now time.Duration, echo echoer, mtu int) {
+	size := min(mtu, largestProbe)
+	g.SetCanarySize(size)
 	for range g.Canaries(now) {
-		echo.send(probe{to: g.to, group: g.group, stamp: now, size: min(mtu, largestProbe), stamped: g.stamps})
+		echo.send(probe{to: g.to, group: g.group, stamp: now, size: size, stamped: g.stamps})
 	}
 }
 
