@@ -4,7 +4,7 @@ set -euo pipefail
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
 
 # The Debian and Ubuntu packages that netns-tests needs.
-lab_packages=(iproute2 nftables ethtool tcpdump gcc libc6-dev cyclonedds-dev cyclonedds-tools)
+lab_packages=(iproute2 nftables ethtool tcpdump openssl gcc libc6-dev cyclonedds-dev cyclonedds-tools)
 fastdds_packages=(g++ libfastrtps-dev)
 
 say() { printf '==> %s\n' "$*" >&2; }
@@ -21,7 +21,7 @@ PATH=$PATH:/usr/sbin:/sbin
 sudo_prefix=()
 if ((EUID != 0)); then
 	command -v sudo >/dev/null || fail "this needs root for network namespaces: install sudo, or run it as root"
-	sudo_prefix=(sudo "--preserve-env=CI,SHAPERD_BIN,SHAPERD_CAPTURES" env "PATH=$PATH")
+	sudo_prefix=(sudo "--preserve-env=CI,SHAPERD_BIN,SHAPERD_CAPTURES,SHAPERD_CYCLONE_PREFIX,SHAPERD_FASTDDS_PREFIX" env "PATH=$PATH")
 fi
 
 as_root() { "${sudo_prefix[@]}" "$@"; }
