@@ -133,7 +133,12 @@ func TestDoctorSeesAQueueInAModem(t *testing.T) {
 		startCamera(n, stack)
 		n.Base.SetLink(lab.Link{Rate: slowLink.Rate, Modem: true})
 		callDoctor(t, n, nil).finds(doctor.Overloaded).blames(doctor.Overloaded, "/camera/image")
-		callDoctor(t, n, n.Robot.Shaperd("--rate", "8mbit")).finds(doctor.RateTooHigh)
+
+		// On a busy machine the daemon may for a while send no more than the link carries.
+		shaperd := n.Robot.Shaperd("--rate", "8mbit")
+		var v visit
+		n.Eventually(patience, "a finding", func() bool { v = callDoctor(t, n, shaperd); return !v.Well })
+		v.finds(doctor.RateTooHigh)
 	})
 }
 
@@ -214,7 +219,10 @@ func TestDoctorSeesDeadAddresses(t *testing.T) {
 			v.finds(doctor.DeadAddress)
 
 			shaperd := n.Robot.Shaperd()
-			n.Eventually(patience, "shaperd to cure it", func() bool { return callDoctor(t, n, shaperd).Well })
+			n.Eventually(patience, "shaperd to cure it", func() bool {
+				v := callDoctor(t, n, shaperd)
+				return v.Well && v.Shaperd.Helping
+			})
 		})
 	}
 }

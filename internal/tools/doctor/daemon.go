@@ -78,7 +78,7 @@ func since(was, t status.Traffic) status.Traffic {
 	counts := func(t *status.Traffic) []*uint64 {
 		d := &t.Drops
 		return []*uint64{&t.OfferedSamples, &t.OfferedBytes, &t.SentSamples, &t.SentPackets, &t.RepairPackets, &t.CopyPackets,
-			&d.Superseded, &d.KeepLatest, &d.MaxAge, &d.MaxHz, &d.EveryNth, &d.Unpolled, &d.Unread, &d.Memory, &d.Limit, &d.Overrun, &d.Send}
+			&d.Superseded, &d.KeepLatest, &d.MaxAge, &d.MaxHz, &d.EveryNth, &d.Unpolled, &d.Unread, &d.Duplicate, &d.Memory, &d.Limit, &d.Overrun, &d.Send}
 	}
 	for i, earlier := range counts(&was) {
 		*counts(&t)[i] -= min(*earlier, *counts(&t)[i])
@@ -149,8 +149,10 @@ func (x *exam) daemon() {
 func (x *exam) shapedLoad(p *evidence.Peer) {
 	s := x.shaped
 	fixed, local := s.Rate.Source == "fixed" && s.Rate.BitsPerSecond > 0, x.localQueue()
+	// A queue that a burst has filled drains slowly under a load that nearly fills the link.
+	nearlyFull := p.Capacity > 0 && p.Sent >= 0.75*p.Capacity && p.UsualTrip >= longDelay && s.Drops.Superseded > 0
 	switch {
-	case fixed && (congested(p) || local != "") && p.Capacity < s.Rate.BitsPerSecond:
+	case fixed && (congested(p) || nearlyFull || local != "") && p.Capacity < s.Rate.BitsPerSecond:
 		f := Finding{Code: RateTooHigh, Text: say("shaperd's fixed rate of %s is more than the link carries, so packets queue where it cannot help.", rate(s.Rate.BitsPerSecond)),
 			Evidence: []string{local, trip(p)},
 			Step:     Step{Next: "Leave out --rate, so that it follows the link. In a config, that is:", Config: interfaceLines(s.Name, "rate: auto")}}
@@ -233,7 +235,7 @@ func (x *exam) deeds() (deeds []string) {
 	did(d.KeepLatest+d.MaxAge+d.MaxHz+d.EveryNth+d.Unpolled, "Your rules and polls kept %d samples off the link.")
 	did(d.Unread, "It kept %d samples of multicast that no other host reads off the link.")
 	if slices.ContainsFunc(x.report.Notes, func(f Finding) bool { return f.Code == DeadAddress }) {
-		deeds = append(deeds, "It keeps dead addresses from stalling publishers.")
+		deeds = append(deeds, "It keeps dead addresses from doing harm.")
 	}
 	return deeds
 }

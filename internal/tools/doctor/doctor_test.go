@@ -41,6 +41,7 @@ var cases = []struct {
 	{"full Wi-Fi", (*scene).fullWiFi, codes{Overloaded, BlockedPublisher}, "what fills it is /image"},
 	{"full Wi-Fi, observed", func(s *scene) { s.fullWiFi(); s.shape(); s.Daemon.After.Observe = true }, codes{Overloaded, BlockedPublisher}, "without --observe"},
 	{"full Wi-Fi, no pings", func(s *scene) { s.fullWiFi(); s.noPings() }, codes{Overloaded, BlockedPublisher}, "/odom, from the same process, left 120 ms"},
+	{"full Wi-Fi, and another program's dead address", func(s *scene) { s.fullWiFi(); s.link.Unresolved = []netip.Addr{docker} }, codes{Overloaded, BlockedPublisher}, ""},
 	{"a named node", func(s *scene) { s.fullWiFi(); s.imageWriter().Node = "/cam" }, codes{Overloaded, BlockedPublisher}, "(node /cam)"},
 	{"a container behind a full qdisc", func(s *scene) { s.link.Qdisc = evidence.Queue{Busy: 1, Bytes: 1e6} }, codes{Overloaded}, "100% of the time"},
 	{"a full modem", func(s *scene) { s.fullModem(); s.lose(100) }, codes{Overloaded}, "carries about 5.00 Mbit/s"},
@@ -87,6 +88,10 @@ var cases = []struct {
 		s.advertiseDocker()
 		s.link.Unresolved, s.camera.Queue, s.camera.Full = []netip.Addr{docker}, evidence.Queue{Busy: 1, Bytes: 2e5}, 1
 	}, codes{DeadAddress, BlockedPublisher}, "Nodes on 192.0.2.2 advertise 172.17.0.1"},
+	{"a dead address that small samples wait for", func(s *scene) {
+		s.advertiseDocker()
+		s.link.Unresolved, s.camera.Queue = []netip.Addr{docker}, evidence.Queue{Busy: 1, Bytes: 5e4}
+	}, codes{DeadAddress}, ""},
 	{"a dead address beyond it", func(s *scene) {
 		s.advertiseDocker()
 		s.link.Peers = append(s.link.Peers, evidence.Peer{Addr: docker, Sent: 20e6, Small: evidence.Count{Sent: 9, Lost: 9}})
@@ -149,7 +154,23 @@ var cases = []struct {
 	{"loss, with no copies", func(s *scene) { s.lose(20); s.shape() }, codes{BestEffort}, "copies: 3"},
 	{"hopeless loss", func(s *scene) { s.lose(600); s.shape().CopyPackets = 45000 }, codes{Loss, BestEffort}, "Move closer"},
 	{"a dead address, cured", func(s *scene) { s.shape(); s.advertiseDocker(); s.link.Unresolved = []netip.Addr{docker} }, nil, "It keeps dead addresses"},
+	{"a dead address, cured at a fixed rate", func(s *scene) {
+		s.shape()
+		s.shapedLink().Rate.Source, s.peer.Capacity = "fixed", 0
+		s.link.Unresolved, s.camera.Queue = []netip.Addr{docker}, evidence.Queue{Busy: 1, Bytes: 5e4}
+	}, nil, ""},
+	{"a dead address beyond the link, cured", func(s *scene) {
+		s.shape()
+		s.advertiseDocker()
+		t := &s.Daemon.After.Topics[0]
+		t.Subscribers = append(t.Subscribers, status.Subscriber{Link: "wlan0", Address: docker.String(), Traffic: status.Traffic{Drops: status.Drops{Duplicate: 80}}})
+	}, nil, "keeps the samples for it off the link"},
 	{"too high a rate", func(s *scene) { s.fullModem(); s.shape(); s.shapedLink().Rate.Source = "fixed" }, codes{RateTooHigh}, "rate: auto"},
+	{"too high a rate, seldom reached", func(s *scene) {
+		s.fullModem()
+		s.shape()
+		s.shapedLink().Rate.Source, s.shapedLink().Drops.Superseded, s.peer.Sent = "fixed", 100, 4e6
+	}, codes{RateTooHigh}, ""},
 	{"no rate found", func(s *scene) { s.fullModem(); s.shape() }, codes{Overloaded}, "rate: 4.5mbit"},
 	{"a growing backlog", func(s *scene) {
 		s.shape().QueueDelaySeconds, s.Daemon.Before.Topics[0].Subscribers[0].QueueDelaySeconds = 4, 1

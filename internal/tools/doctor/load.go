@@ -50,7 +50,7 @@ func (x *exam) localQueue() string {
 	l := x.link
 	queue := l.Qdisc
 	for _, s := range l.Senders {
-		if s.Busy >= standing && s.Bytes > queue.Bytes && !x.waitsForNeighbours() {
+		if s.Busy >= standing && s.Bytes > queue.Bytes && x.shaped == nil && !x.waitsForNeighbours() {
 			queue = s.Queue
 		}
 	}

@@ -31,13 +31,16 @@ func listOnly(host netip.Addr) Step {
 
 // deadAddresses finds the addresses that are sent to in vain.
 func (x *exam) deadAddresses() {
-	x.unresolved()
+	if x.unresolved(); x.shaped != nil {
+		x.spared()
+	}
 	for _, p := range x.link.Peers {
 		host, advertised := x.advertiser(p.Addr)
 		sends := say("This host sent it %s%s.", rate(p.Sent), of(p.Topics))
 		mute := !p.Heard && p.Small.Sent >= leastPings && !answers(p)
 		switch {
 		case p.Sent == 0 || slices.Contains(x.link.Unresolved, p.Addr):
+		case mute && advertised && x.shaped != nil && p.Sent < aside*sent(x.link): // what is left of it
 		case mute && advertised:
 			x.find(Finding{Code: DeadAddress, Topics: p.Topics, Step: listOnly(host),
 				Text:     say("Nodes on %s advertise the address %s, which is dead from here, and all that is sent there wastes the link.", host, p.Addr),
@@ -65,7 +68,7 @@ func (x *exam) unresolved() {
 		return !advertised
 	})
 	// Any program may be asking for the others. They are DDS's if its packets wait, and the link is not why.
-	if len(dead) == 0 && x.waitsForNeighbours() {
+	if len(dead) == 0 && x.waitsForNeighbours() && slices.ContainsFunc(x.link.Senders, blocked) {
 		dead = x.link.Unresolved
 	}
 	if len(dead) == 0 {
@@ -86,10 +89,25 @@ func (x *exam) unresolved() {
 	x.add(f.Next != "", f)
 }
 
+// waitsForNeighbours reports whether packets in a socket are for a dead address:
+// there is one, and nothing else says that the link is busy.
 func (x *exam) waitsForNeighbours() bool {
 	l := x.link
-	return len(l.Unresolved) > 0 && l.Qdisc.Busy < standing && slices.ContainsFunc(l.Senders, blocked) &&
-		!slices.ContainsFunc(l.Peers, func(p evidence.Peer) bool { return max(p.UsualTrip, p.AckDelay) >= feltDelay })
+	return len(l.Unresolved) > 0 && l.Qdisc.Busy < standing && !slices.ContainsFunc(l.Peers, func(p evidence.Peer) bool {
+		return p.UsualTrip >= feltDelay && p.Capacity == 0 || slowAcks(&p) || p.Capacity > 0 && p.Sent >= p.Capacity/2
+	})
+}
+
+// spared notes the advertised addresses that shaperd sends no samples to.
+func (x *exam) spared() {
+	for _, t := range x.shaped.topics {
+		addr, _ := netip.ParseAddr(t.Address) // an invalid one is advertised by nobody
+		if host, ok := x.advertiser(addr); ok && t.Drops.Duplicate > t.SentSamples && !slices.Contains(x.link.Heard, addr) {
+			x.note(Finding{Code: DeadAddress, Text: say("Nodes on %s advertise the address %s, which is dead from here.", host, addr),
+				Evidence: []string{"shaperd keeps the samples for it off the link."}})
+			return
+		}
+	}
 }
 
 // unreadMulticast finds what subscribers on this host alone cause to be sent on the link.
