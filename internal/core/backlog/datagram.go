@@ -28,6 +28,7 @@ type Datagram struct {
 	parcel   *parcel // nil if it is never dropped
 	opens    bool    // it is the first of a new sample
 	precious bool
+	order    uint64 // of arrival
 	data     sealed.Piece
 }
 
@@ -100,6 +101,9 @@ func (b *Backlog) NextDatagram(now time.Duration, s *roster.Stream) *Datagram {
 	q := b.queue(s)
 	for q.datagrams.Len() > 0 {
 		d := q.datagrams.At(0)
+		if d.sorted && d.offset == 0 && b.followsAnother(q, d) {
+			return nil
+		}
 		if _, controlled := s.Controller(); d.offset > 0 || d.piece || d.sorted || controlled || s.Urgent() || now-d.arrived <= datagramPatience || q.datagrams.Len() == 1 {
 			return d
 		}
@@ -130,6 +134,9 @@ func (b *Backlog) removeDatagram(q *queue, i int) {
 	}
 	if d.parcel != nil {
 		q.leaveParcel(d)
+	}
+	for i := 0; d.sorted && i < len(q.related()); i++ {
+		b.agenda.Touch(q.related()[i])
 	}
 	b.pending--
 	b.charge(q, -datagramCost(len(d.payload)))

@@ -20,8 +20,10 @@ type parcel struct {
 	lastSeq int64  // 0 if hidden
 	tail    int    // as in sealed.Mark
 	queued  int    // how many of its datagrams wait
-	begun   bool
-	dropped bool
+	// premature says of a repair that its reader may have asked before the sample had all arrived.
+	premature bool
+	begun     bool
+	dropped   bool
 }
 
 // sealing is what a queue keeps for its sealed samples.
@@ -36,6 +38,9 @@ type sealing struct {
 	roundEnd        uint64 // an order
 	roundUntil      time.Duration
 	streakEnd       uint64 // an index
+	sentSeq         int64  // the last new sample to begin, if that shows
+	probes          int    // how many more may begin before the writer has to repair one
+	overwrites      bool   // the writer gives up samples sooner than the queue would send them
 	repairDebt      int    // bytes of samples that have to leave before the next repair
 }
 
@@ -44,6 +49,11 @@ const (
 	mostDiscovery = 256 << 10
 	// Readers ask only for what they have been told of, so a copy's original is near the head.
 	duplicateSearch = 1024
+	// A writer that repairs none of so many samples as they leave has given them up.
+	// The deeper its history has proved, the likelier it is to have been held up instead.
+	leastProbes, mostProbes = 2, 16
+	// Repairs that used an idle link are not held against later ones for long.
+	mostRepairDebt = 8 << 20
 )
 
 // Queued returns how many bytes wait on a stream.
@@ -75,6 +85,8 @@ func (b *Backlog) PostSealed(now time.Duration, s *roster.Stream, d *intake.Data
 		return
 	}
 	datagram := b.post(now, q, &d.Envelope, d.Payload)
+	b.arrivals++
+	datagram.order = b.arrivals
 	if datagram.sorted, datagram.precious, datagram.data = true, m.Precious, m.Piece; p == nil || p.dropped {
 		return
 	}
@@ -84,11 +96,24 @@ func (b *Backlog) PostSealed(now time.Duration, s *roster.Stream, d *intake.Data
 		q.changes++
 	}
 	p.Bytes, p.Fed, p.tail, p.lastSeq = p.Bytes+len(d.Payload), now, m.Tail, m.Piece.LastSeq
-	if p.Samples += m.Samples; p.origin == sealed.Repair {
-		q.sealed.repairDebt += policy.RepairShare * len(d.Payload)
-	} else if m.Origin == sealed.Repair {
-		b.unmask(now, q, p)
+	if p.Samples += m.Samples; p.origin != sealed.Repair && m.Origin == sealed.Repair && m.Disguised {
+		b.unmask(q, p)
+	} else if m.Excess > 0 && !p.begun && p.queued > m.Excess && q.linkLoad().Overloaded() && !q.sealedContract().KeepsSealed() {
+		b.behead(q, p, m.Excess)
 	}
+}
+
+// followsAnother reports whether an older datagram of the writer waits on another
+// stream to the same readers. A heartbeat by unicast that overtook the samples for a
+// group would make a reader skip them.
+func (b *Backlog) followsAnother(q *queue, d *Datagram) bool {
+	for _, s := range q.related() {
+		_, controlled := s.Controller()
+		if o := b.queue(s); !controlled && o.datagrams.Len() > 0 && o.datagrams.At(0).sorted && o.datagrams.At(0).order < d.order {
+			return true
+		}
+	}
+	return false
 }
 
 // parcelFor returns the parcel that a datagram belongs to, or nil if it is not wanted.
@@ -106,8 +131,9 @@ func (b *Backlog) parcelFor(now time.Duration, q *queue, m *sealed.Mark, bytes i
 			p.index = z.indexes
 			q.Counter().Offered(0, true)
 			q.noteParcel(now)
-		case origin == sealed.Repair && !q.affordsRepair():
-			b.dropParcel(q, p, meter.Superseded)
+		case origin == sealed.Repair:
+			p.premature = q.Writer().Dialect().RepairsEarly && m.Piece.Seq >= z.sentSeq-1
+			b.admitRepair(q, p)
 		}
 	}
 	if origin == sealed.Written {
@@ -134,9 +160,11 @@ func (q *queue) noteParcel(now time.Duration) {
 }
 
 // noteOverwrite looks for a sample that the writer has given up before it left.
+// Where heartbeats are hidden, premature repairs show that it has not.
 func (q *queue) noteOverwrite() {
-	if p := q.oldestParcel(); p != nil && p.origin == sealed.Written && q.abandoned(p) {
-		q.Writer().NoteOverwrite()
+	z := q.sealed
+	if p := q.oldestParcel(); p != nil && p.origin == sealed.Written && q.abandoned(p) || z.traits.Hidden && z.probes == 0 && q.linkLoad().Overloaded() {
+		z.overwrites = true
 	}
 }
 
@@ -154,54 +182,72 @@ func (q *queue) oldestParcel() *parcel {
 	return nil
 }
 
-// holds reports whether the same data is queued already.
+// holds reports whether the same data is queued already, and will leave.
 func (q *queue) holds(piece sealed.Piece) bool {
+	kept := !q.linkLoad().Overloaded() || q.sealedContract().KeepsSealed()
 	for i := 0; piece.Seq != 0 && i < min(q.datagrams.Len(), duplicateSearch); i++ {
-		if q.datagrams.At(i).data.Covers(piece) {
+		if d := q.datagrams.At(i); d.data.Covers(piece) && (kept || d.parcel != nil && d.parcel.begun) {
 			return true
 		}
 	}
 	return false
 }
 
-// affordsRepair reports whether a repair may join the queue.
-func (q *queue) affordsRepair() bool {
-	z := q.sealed
-	if !q.linkLoad().Overloaded() || q.sealedContract().KeepsSealed(q.sealing()) {
-		z.repairDebt = 0
-	}
-	for i := 0; z.repairDebt > 0 && i < z.parcels.Len(); i++ {
-		if p := z.parcels.At(i); p.origin != sealed.Repair && p != z.written || p.begun && p.origin != sealed.Repair {
-			return false
+// admitRepair drops a repair that would keep samples waiting, unless it is their turn.
+// Its reader asks again at their heartbeats, if it has to.
+func (b *Backlog) admitRepair(q *queue, p *parcel) {
+	z, why := q.sealed, meter.Duplicate
+	if !p.premature {
+		if why = meter.Superseded; !q.linkLoad().Overloaded() || q.sealedContract().KeepsSealed() {
+			return
 		}
 	}
-	return true
+	for i := 0; z.repairDebt > 0 && !p.begun && i < z.parcels.Len(); i++ {
+		if other := z.parcels.At(i); other != p && (other.origin != sealed.Repair || p.premature) {
+			b.dropParcel(q, p, why)
+			return
+		}
+	}
 }
 
 // unmask takes a parcel whose tail shows it to be a repair. A reader asks for the
 // rest of a sample at each heartbeat among its fragments, and so for all that is
 // still queued of it: that much of the repair's end is a copy.
-func (b *Backlog) unmask(now time.Duration, q *queue, p *parcel) {
+func (b *Backlog) unmask(q *queue, p *parcel) {
 	z := q.sealed
-	p.origin, p.Resent, p.Fed = sealed.Repair, true, now
+	p.origin, p.Resent, p.premature, z.probes = sealed.Repair, true, true, min(leastProbes+z.parcels.Len()/4, mostProbes)
 	if leaving := z.parcels.At(0); leaving != p && leaving.begun && leaving.origin != sealed.Repair && leaving.tail == p.tail && leaving.queued <= p.queued {
 		for i, n := q.datagrams.Len()-1, leaving.queued; n > 0; i-- {
-			if d := q.datagrams.At(i); d.parcel == p {
-				p.Bytes, n = p.Bytes-len(d.payload), n-1
+			if q.datagrams.At(i).parcel == p {
+				n--
 				b.removeDatagram(q, i)
 			}
 		}
-		q.Counter().Dropped(meter.Duplicate)
 	}
-	if p.queued > 0 && !p.begun && !q.affordsRepair() {
-		b.dropParcel(q, p, meter.Superseded)
+	if p.queued == 0 {
+		b.dropParcel(q, p, meter.Duplicate)
 	} else {
-		z.repairDebt += policy.RepairShare * p.Bytes
+		b.admitRepair(q, p)
 	}
 }
 
-func (q *queue) sealing() policy.Sealing {
-	return policy.Sealing{Hidden: q.sealed.traits.Hidden, Disguised: q.sealed.traits.Disguised}
+// behead drops the first n datagrams of a parcel that is still arriving.
+func (b *Backlog) behead(q *queue, p *parcel, n int) {
+	q.Counter().Dropped(meter.Superseded)
+	for i, keep := q.datagrams.Len()-1, p.queued-n; n > 0; i-- {
+		d := q.datagrams.At(i)
+		if d.parcel != p {
+			continue
+		}
+		if keep--; keep >= 0 {
+			d.opens = keep == 0
+		} else if n--; d.precious {
+			q.leaveParcel(d)
+		} else {
+			p.Bytes -= len(d.payload)
+			b.removeDatagram(q, i)
+		}
+	}
 }
 
 // sealedContract joins what discovery says with what the traffic shows.
@@ -209,6 +255,12 @@ func (q *queue) sealedContract() policy.Contract {
 	c, t := q.Contract(), &q.sealed.traits
 	if t.Hidden || c.Keys == policy.KeysShown {
 		c.Keys = policy.KeysHidden
+	}
+	// An announced KEEP_LAST may be deep, and what it still has, its readers wait for.
+	if c.History != policy.KeepAll {
+		if c.History = policy.UnknownHistory; q.sealed.overwrites {
+			c.History = policy.KeepLast
+		}
 	}
 	if !q.Matched() {
 		if c.Delivery = policy.BestEffort; t.Reliable {
@@ -222,7 +274,7 @@ func (q *queue) sealedContract() policy.Contract {
 // reliable writer that swallows a sample after each hole.
 func (q *queue) needsStreaks() bool {
 	if !q.Matched() {
-		// Only nodes of one stack are known to understand each other's seals.
+		// The readers are hidden, and most likely of the writer's stack.
 		t := &q.sealed.traits
 		return t.Reliable && (!t.Answered || q.Multicast()) && !q.Writer().PeerDialect().ToleratesHoles
 	}
@@ -241,7 +293,7 @@ func (b *Backlog) beginParcel(now time.Duration, q *queue, p *parcel) {
 		if p.index != z.sentIndex+1 && q.needsStreaks() {
 			z.streakEnd = p.index + policy.Streak - 1
 		}
-		z.sentIndex = p.index
+		z.sentIndex, z.sentSeq, z.probes = p.index, p.lastSeq, max(z.probes-1, 0)
 	}
 	if p.origin != sealed.Repair && q.linkLoad().Overloaded() && (p.Order > z.roundEnd || now >= z.roundUntil) {
 		var lasts time.Duration
@@ -256,6 +308,8 @@ func (q *queue) leaveParcel(d *Datagram) {
 	z, p := q.sealed, d.parcel
 	if d.parcel = nil; p.begun && p.origin != sealed.Repair {
 		z.repairDebt = max(z.repairDebt-len(d.payload), 0)
+	} else if p.begun {
+		z.repairDebt = min(z.repairDebt+policy.RepairShare*len(d.payload), mostRepairDebt)
 	}
 	if p.queued--; p.queued > 0 {
 		return
@@ -296,7 +350,7 @@ func (b *Backlog) shedSealed(now time.Duration, q *queue) {
 	}
 	q.changes = 0
 	view := b.viewParcels(now, q)
-	policy.ShedSealed(q.sealedContract(), q.sealing(), load, q.sealed.roundEnd, view)
+	policy.ShedSealed(q.sealedContract(), q.sealed.traits.Disguised, load, q.sealed.roundEnd, view)
 	for i, p := range b.viewed {
 		if view[i].Fate != policy.Keep {
 			q.load, p.dropped = q.load.Dropped(now), true
@@ -345,7 +399,10 @@ func (b *Backlog) evictParcel(q *queue, why meter.Reason) bool {
 	if p == nil {
 		return false
 	}
-	if last := q.sealed.parcels.Back(); !last.begun && q.sealedContract().KeepsSealed(q.sealing()) {
+	if q.sealed.traits.Disguised && q.linkLoad().Overloaded() {
+		q.sealed.overwrites = true // or the queue would fill with what the reader asks for again and again
+	}
+	if last := q.sealed.parcels.Back(); !last.begun && q.sealedContract().KeepsSealed() && (!q.sealed.traits.Hidden || q.sealed.probes > 0) {
 		b.dropParcel(q, last, why)
 		return true
 	}

@@ -29,6 +29,9 @@ type Writer struct {
 	// IgnoresStaleNacks says that it may answer a NACK for a sample that it has
 	// given up with silence, not a GAP. It resends the others in order.
 	IgnoresStaleNacks bool
+	// RepairsEarly says that it puts heartbeats among a sample's fragments, so that
+	// readers ask for those still on their way, and it sends them again.
+	RepairsEarly bool
 	// History is what it has if its announcement states none.
 	History rtps.History
 	// UnackedBytes, unless 0, is how much a KEEP_ALL writer leaves unacknowledged
@@ -132,6 +135,7 @@ var table = map[rtps.Vendor]*Dialect{
 			RepairFragment:    0,                    // it repairs DATA as DATA
 			OneLocator:        false,                // it sends to every locator of a peer
 			IgnoresStaleNacks: true,                 // it counts such a sample as acknowledged, if it was the next in line
+			RepairsEarly:      true,                 // with any fragment that fills its send buffer
 			History:           rtps.HistoryUnstated, // before 3.0 it announces none
 		},
 		Reader: Reader{

@@ -47,6 +47,9 @@ func (p *Pipeline) keepWhole(now time.Duration, d *intake.Datagram, to *path.Pat
 			return
 		}
 	}
+	if s != nil && s.Path() != to {
+		s = p.stream(now, s.Writer(), &d.Envelope) // which waits for the other
+	}
 	if s == nil {
 		p.egress.Control(now, to, &d.Envelope, d.Payload)
 		return
@@ -70,12 +73,12 @@ func (p *Pipeline) longest(s *roster.Stream, w *roster.Writer, d *intake.Datagra
 	if w == nil || w.GUID().Entity.Builtin() {
 		return s
 	}
-	most := 0
+	most, to := 0, d.Route.Dst.Addr()
 	if s != nil {
 		most = p.backlog.Queued(s)
 	}
 	for _, other := range w.Streams() {
-		if n := p.backlog.Queued(other); n > most && other.Path().Addr() == d.Route.Dst.Addr() {
+		if n := p.backlog.Queued(other); n > most && (other.Path().Addr() == to || other.Multicast() || to.IsMulticast()) {
 			s, most = other, n
 		}
 	}

@@ -21,42 +21,34 @@ type Parcel struct {
 	Fate         Fate
 }
 
-// A Sealing is what a sealed stream hides.
-type Sealing struct {
-	// Hidden says that sequence numbers and heartbeats do not show.
-	Hidden bool
-	// Disguised says that what is sent again looks new. It comes in bursts, oldest first.
-	Disguised bool
-}
-
 // KeepsSealed reports whether a sealed stream keeps all that its writer still has.
-// One that hides its history cannot: it would never be fresh.
-func (c Contract) KeepsSealed(s Sealing) bool {
+func (c Contract) KeepsSealed() bool {
 	return c.Topic == Service || c.Topic == Discovery ||
-		!s.Hidden && c.Delivery == Reliable && (c.History != KeepLast || c.Topic == Events)
+		c.Delivery == Reliable && (c.History != KeepLast || c.Topic == Events)
 }
 
 // ShedSealed sets the fate of each parcel in an overloaded queue, oldest first.
-// round is any number that changes when one begins to leave.
-func ShedSealed(c Contract, s Sealing, l Load, round uint64, parcels []Parcel) {
+// round is any number that changes when one begins to leave. With disguised set,
+// what is sent again looks new, but for coming in bursts.
+func ShedSealed(c Contract, disguised bool, l Load, round uint64, parcels []Parcel) {
 	var newer sizes
 	spared := 1
 	if c.Anonymous() && c.Delivery == BestEffort {
 		spared += int(coin(int64(round)))
 	}
-	asked := c.Delivery == Reliable && s.Hidden // the latest answer to a reader is yet to be found
+	asked := c.Delivery == Reliable // the latest answer to a reader is yet to be found
 	for end, writes := len(parcels), 0; end > 0; writes++ {
 		start, samples, resent := end, 0, false
 		for start > 0 && (start == end || c.oneWrite(l, &parcels[start-1], &parcels[start], &parcels[end-1])) {
 			start--
 			samples, resent = samples+parcels[start].Samples, parcels[start].Resent
 		}
-		answer := asked && (resent || s.Disguised && samples > 1)
+		answer := asked && (resent || disguised && samples > 1)
 		asked = asked && !answer
 		for i := end - 1; i >= start; i-- {
 			p := &parcels[i]
 			stale := writes >= spared && !answer && newer.has(p.Bytes)
-			if c.KeepsSealed(s) || p.Resent && !s.Hidden {
+			if c.KeepsSealed() {
 				stale = writes > 0 && p.Abandoned && c.Topic != Service && c.Topic != Discovery && c.History != KeepAll
 			}
 			if p.Fate = Keep; stale && !p.Fixed {

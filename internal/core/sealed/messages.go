@@ -11,8 +11,8 @@ import (
 // Its datagrams are sorted into lanes by their lengths, and each lane stands in for a writer.
 const (
 	smallLane     = iota // of one packet, which is where secure discovery and commands are
-	mediumLane           // whole samples that are larger
-	largeLane            // fragments, and the largest whole samples
+	mediumLane           // larger ones that keep their length, beside still larger
+	largeLane            // fragments, and all else
 	discoveryLane        // what goes to a port of discovery
 )
 
@@ -39,9 +39,9 @@ func (s *Sorter) sortMessage(now time.Duration, d *intake.Datagram) Mark {
 	// A small message may be discovery, whatever it seems to be.
 	m.Precious = length <= largestSmall
 	// A late fragment of the sample that has just ended would be lost anywhere else.
-	amid := t.train.open(now) || t.fragmented && now-t.train.at <= backToBack
+	amid := t.train.open(now) || t.train.usual > 0 && now-t.train.at <= backToBack
 	switch fragment := int(vendor.Writer.RepairFragment); {
-	case length == vendor.Security.WithdrawalMessage:
+	case length == vendor.Security.WithdrawalMessage, toDiscoveryPort(d) && withdraws(length, vendor.Security.WithdrawalMessage):
 		m.Role = Farewell
 	case toDiscoveryPort(d):
 		m.Writer, m.Discovery = lane(d, discoveryLane), true
@@ -51,18 +51,18 @@ func (s *Sorter) sortMessage(now time.Duration, d *intake.Datagram) Mark {
 			s.noteOther(lane(d, n))
 		}
 		m.Others = s.others
-	case fragment > 0 && t.fragmented && t.train.full > 2*fragment && length > fragment && length <= fragment+2*fullSlack && !t.train.open(now):
+	case fragment > 0 && oneFragment(length, fragment) && t.train.full > length+fullSlack && !t.lengths.familiar(now, length):
 		t.resend(now, &m, false)
-	case length > largestSmall && (t.train.isFull(length, fullSlack) || m.Disguised && t.train.isTail(length)), amid && !t.lengths.familiar(now, length):
+	case length > largestSmall && !t.isBystander(now, length), amid && !t.lengths.familiar(now, length):
+		if !amid {
+			t.lengths.note(now, length)
+		}
 		t.train.add(now, &m, length, length, fullSlack)
-		if t.fragmented = m.Role == Continues || t.train.usual > 0; m.Role == Continues && t.train.count > 0 && fragment > 0 {
+		if m.Role == Continues && t.train.count > 0 && fragment > 0 {
 			t.Reliable = !bareFragments(length, fragment)
 		}
-		if m.Reliable = t.Reliable || fragment == 0 || !t.fragmented; m.Role == Continues {
+		if m.Reliable = t.Reliable || fragment == 0 || t.train.usual == 0; m.Role == Continues {
 			m.Samples = 0
-		}
-		if !m.Disguised {
-			m.Origin, m.Tail = Written, 0
 		}
 	default:
 		if !amid {
@@ -77,6 +77,12 @@ func (s *Sorter) sortMessage(now time.Duration, d *intake.Datagram) Mark {
 	return m
 }
 
+// isBystander reports whether a length is that of another topic than the one with
+// the largest samples. One topic's samples must stay in one lane, however they vary.
+func (t *track) isBystander(now time.Duration, length int) bool {
+	return length < t.train.full/2 && t.lengths.familiar(now, length) && !t.train.isTail(length)
+}
+
 // onlyHeartbeats reports whether a message has the length of a few heartbeats or short GAPs.
 func onlyHeartbeats(length int) bool {
 	const most = 4
@@ -88,6 +94,28 @@ func onlyHeartbeats(length int) bool {
 		}
 	}
 	return length <= infoSource+infoDest+longestControl
+}
+
+// withdraws reports whether a message has the length of a withdrawal, which is usual
+// but for an INFO_DST or a heartbeat.
+func withdraws(length, usual int) bool {
+	switch length - usual {
+	case 0, -infoDest, heartbeat + submessageSeal, heartbeat + submessageSeal - infoDest:
+		return usual > 0
+	}
+	return false
+}
+
+// oneFragment reports whether a message has the length of a single fragment for one reader.
+func oneFragment(length, fragment int) bool {
+	const heartbeatFrag, keyHash = 28, 24
+	extra := length - infoSource - infoDest - rtps.DataFragOverhead - fragment
+	for _, first := range [...]int{0, rtps.InfoTimeLength, rtps.InfoTimeLength + keyHash} {
+		if after := extra - first; after == 0 || after == heartbeatFrag || after == heartbeat {
+			return true
+		}
+	}
+	return false
 }
 
 // bareFragments reports whether a message has the length of whole fragments with no

@@ -12,6 +12,7 @@ import (
 type numbers struct {
 	seq, end int64 // the newest sample, and how much of it has come
 	resent   int64 // the sample that is being sent again from its start, or 0
+	resentAt time.Duration
 }
 
 func (s *Sorter) sortReadable(now time.Duration, d *intake.Datagram) Mark {
@@ -24,23 +25,24 @@ func (s *Sorter) sortReadable(now time.Duration, d *intake.Datagram) Mark {
 	}
 	if p := &m.Piece; p.Seq != 0 {
 		n, starts := &t.numbers, p.From == 0
-		switch {
+		switch vendor := habits(d); {
+		case vendor.Security.DirectsOnlyRepairs && p.Reader.Prefix != rtps.Prefix{}:
+			t.resend(now, &m, starts && endsSample(d))
 		case p.Seq > n.seq, p.Seq == n.seq && p.From >= n.end:
 			if m.Role = Continues; p.Seq > n.seq {
 				m.Role = Begins
 			}
-			t.fragmented = !starts || m.Samples == 1 && t.fragmented && p.To > 0 && !endsSample(d)
-		case habits(d).Writer.RepairFragment != 0:
-			t.resend(now, &m, starts)
+		case vendor.Writer.RepairFragment != 0:
+			t.resend(now, &m, starts && endsSample(d))
 		case starts:
 			m.Role, m.Origin, n.resent, t.Answered = Begins, Resent, p.LastSeq, true
-		case p.Seq == n.resent && now-t.resentAt <= longPause:
+		case p.Seq == n.resent && now-n.resentAt <= longPause:
 			m.Role, m.Origin, n.resent = Continues, Resent, p.LastSeq
 		default:
 			m.Role, m.Origin, n.resent, t.Answered = Begins, Repair, 0, true
 		}
-		if m.Origin != Written {
-			t.resentAt = now
+		if m.Origin == Resent {
+			n.resentAt = now
 		}
 		if p.LastSeq > n.seq || p.LastSeq == n.seq && p.To > n.end {
 			n.seq, n.end = p.LastSeq, p.To

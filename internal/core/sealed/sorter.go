@@ -66,6 +66,8 @@ type Mark struct {
 	// Tail, unless 0, says that it ends a sample of several datagrams, by a length
 	// that the writer's repairs of that sample end with too.
 	Tail int
+	// Excess is how many datagrams at the start of what it ends are a repair with no tail.
+	Excess int
 	Traits
 }
 
@@ -123,12 +125,11 @@ type trackKey struct {
 // A track is what is remembered of one stream.
 type track struct {
 	Traits
-	used       time.Duration
-	fragmented bool // its last new sample took several datagrams
-	resentAt   time.Duration
-	numbers    numbers
-	train      train
-	lengths    *lengths // of a participant that encrypts whole messages
+	used     time.Duration
+	resentAt time.Duration
+	numbers  numbers
+	train    train
+	lengths  *lengths // of a participant that encrypts whole messages
 }
 
 // A Sorter sorts the datagrams of one port. The zero value is ready.
@@ -188,13 +189,13 @@ func (s *Sorter) Sweep(now time.Duration) {
 	}
 }
 
-// resend marks data that a writer sends again, for a reader that asked.
-func (t *track) resend(now time.Duration, m *Mark, begins bool) {
-	if m.Origin, t.Answered = Resent, true; t.fragmented {
-		m.Origin = Repair
+// resend marks data from a writer that sends large samples again piece by piece.
+func (t *track) resend(now time.Duration, m *Mark, whole bool) {
+	if m.Role, m.Origin, t.Answered = Begins, Resent, true; whole {
+		return
 	}
-	if m.Role = Continues; now-t.resentAt > backToBack || begins && m.Origin == Resent {
-		m.Role = Begins
+	if m.Origin = Repair; now-t.resentAt <= backToBack {
+		m.Role = Continues
 	}
 	t.resentAt = now
 }

@@ -46,17 +46,16 @@ func (s *Sorter) sortSubmessages(now time.Duration, d *intake.Datagram) Mark {
 	m := Mark{Role: Aside, Writer: standIn(d, l.key), Precious: mixed, Samples: l.stamps}
 	t, vendor := s.track(now, m.Writer, d), habits(d)
 	t.Hidden, t.Discovery, t.Disguised = true, seemsDiscovery(d, l.key), !vendor.Security.DirectsOnlyRepairs
-	switch {
+	switch m.Traits = t.Traits; {
 	case l.first == 0:
 	case t.Discovery && l.last == vendor.Security.Withdrawal:
 		m.Role = Farewell
 	case l.directed && vendor.Security.DirectsOnlyRepairs:
-		t.resend(now, &m, l.stamped)
+		t.resend(now, &m, l.stamped && l.first < rtps.DataFragOverhead+int(vendor.Writer.RepairFragment))
 	case vendor.Security.StampsOnlyStarts:
-		if m.Role, t.fragmented = Continues, !l.stamped || t.fragmented && l.first >= t.train.full; l.stamped {
+		if m.Role = Continues; l.stamped {
 			m.Role = Begins
 		}
-		t.train.full = max(t.train.full, l.first)
 	default:
 		t.train.add(now, &m, l.first, l.last, 0)
 	}

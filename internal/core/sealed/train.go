@@ -1,6 +1,9 @@
 package sealed
 
-import "time"
+import (
+	"slices"
+	"time"
+)
 
 const (
 	// longPause is how long a writer may stop in the middle of a sample, for a
@@ -9,7 +12,10 @@ const (
 	// A full fragment's datagram varies by this much, with what comes with the fragment.
 	fullSlack = 160
 	// leastFull is the length below which no stack is set to cut samples.
-	leastFull = 512
+	leastFull   = 512
+	recentTails = 32
+	// After so many repairs in a row, it is likelier that the samples have been miscounted.
+	mostRepairs = 256
 )
 
 // A train finds samples by lengths alone. A writer cuts a large sample into
@@ -18,22 +24,21 @@ type train struct {
 	full  int           // the largest length
 	at    time.Duration // of the last datagram
 	count int           // of the open sample's datagrams; 0 if the last was not full
+	burst int           // how many of those came back to back
 	usual int           // how many the last sample with a tail had; 0 if one has had none since
 	// The latest samples with a tail. A repair of one has that tail, and fewer datagrams.
-	recent [8]struct{ tail, count int }
-	next   int
+	recent  [recentTails]ending
+	next    int
+	repairs int // since the last of them
 }
+
+type ending struct{ tail, count int32 }
 
 func (t *train) isFull(length, slack int) bool { return length >= max(t.full-slack, leastFull) }
 
 // isTail reports whether a recent sample has ended with this length.
 func (t *train) isTail(length int) bool {
-	for _, r := range t.recent {
-		if r.tail == length {
-			return true
-		}
-	}
-	return false
+	return slices.ContainsFunc(t.recent[:], func(e ending) bool { return int(e.tail) == length })
 }
 
 // open reports whether more of a sample is expected. Samples that all have one
@@ -53,21 +58,50 @@ func (t *train) add(now time.Duration, m *Mark, first, last, slack int) {
 		}
 		m.Role, t.count = Begins, 0
 	}
+	if t.burst++; m.Role == Begins || now-t.at > backToBack {
+		t.burst = 1
+	}
 	t.full, t.at = max(t.full, first, last), now
 	if t.count++; t.isFull(last, slack) {
 		return
 	}
 	count := t.count
-	t.count = 0
-	for _, r := range t.recent {
-		if r.tail == last && r.count > count {
-			m.Tail, m.Origin = last, Repair
-			return
+	whole, sure := t.wholeCount(last)
+	if count > whole && sure && m.Reliable && m.Disguised {
+		m.Excess = count - whole
+	}
+	if t.count = 0; t.burst == whole {
+		count = whole // what came before the pause was a repair with no tail
+	}
+	if count < whole && m.Reliable && m.Disguised {
+		m.Tail, m.Origin = last, Repair
+		if t.repairs++; t.repairs > mostRepairs {
+			t.recent, t.repairs = [recentTails]ending{}, 0
+		}
+	} else if count > 1 {
+		m.Tail, t.usual, t.repairs = last, count, 0
+		t.recent[t.next], t.next = ending{int32(last), int32(count)}, (t.next+1)%recentTails
+	}
+}
+
+// wholeCount returns how many datagrams most of the recent samples with this tail
+// have had, or 0, and whether no other count comes close.
+func (t *train) wholeCount(tail int) (count int, sure bool) {
+	counts := make([]int32, 0, recentTails)
+	for _, e := range t.recent {
+		if int(e.tail) == tail {
+			counts = append(counts, e.count)
 		}
 	}
-	if count > 1 {
-		m.Tail, t.usual = last, count
-		t.recent[t.next].tail, t.recent[t.next].count = last, count
-		t.next = (t.next + 1) % len(t.recent)
+	slices.Sort(counts)
+	most, second := 0, 1
+	for i, n := 0, 0; i < len(counts); i += n {
+		for n = 1; i+n < len(counts) && counts[i+n] == counts[i]; {
+			n++
+		}
+		if second = max(second, min(most, n)); n >= most {
+			count, most = int(counts[i]), n
+		}
 	}
+	return count, most > 2*second
 }
