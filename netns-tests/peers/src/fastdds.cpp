@@ -1,4 +1,4 @@
-// The Fast DDS 2.x side of a peer. Entities have the QoS that rmw_fastrtps gives
+// The Fast DDS side of a peer. Entities have the QoS that rmw_fastrtps gives
 // them on ROS 2 Humble: synchronous writes that block for 100 ms at most, the
 // default resource limits, buffers that grow, and no data sharing.
 #include <fastdds/dds/domain/DomainParticipant.hpp>
@@ -10,14 +10,10 @@
 #include <fastdds/dds/subscriber/DataReaderListener.hpp>
 #include <fastdds/dds/subscriber/SampleInfo.hpp>
 #include <fastdds/dds/subscriber/Subscriber.hpp>
-#include <fastdds/rtps/transport/UDPv4TransportDescriptor.h>
-#include <fastdds/rtps/transport/UDPv6TransportDescriptor.h>
-#include <fastrtps/utils/IPLocator.h>
 
 #include "fastdds_type.hpp"
 
 using namespace eprosima::fastdds::dds;
-namespace rtps = eprosima::fastrtps::rtps;
 namespace transport = eprosima::fastdds::rtps;
 
 namespace {
@@ -30,7 +26,7 @@ DomainParticipant *participant;
 Publisher *publisher;
 Subscriber *subscriber;
 bool flow_controlled;
-rtps::LocatorList_t reader_groups;
+transport::LocatorList reader_groups;
 
 // What a request's related_sample_identity names: in ROS, the reader of the replies.
 rtps::GUID_t reply_reader;
@@ -48,7 +44,7 @@ identity related_to(const SampleInfo &info) {
 
 void take(const topic *t, DataReader *reader) {
   thread_local Message message;
-  for (SampleInfo info; reader->take_next_sample(&message, &info) == ReturnCode_t::RETCODE_OK;) {
+  for (SampleInfo info; reader->take_next_sample(&message, &info) == OK;) {
     if (info.valid_data) {
       message.value.related = related_to(info);
       on_sample(t, &message.value);
@@ -73,7 +69,7 @@ struct Listener : DataWriterListener, DataReaderListener {
   }
 };
 
-eprosima::fastrtps::Duration_t duration(int64_t ns) { return {int32_t(ns / 1000000000), uint32_t(ns % 1000000000)}; }
+Duration duration(int64_t ns) { return {int32_t(ns / 1000000000), uint32_t(ns % 1000000000)}; }
 
 rtps::Locator_t locator(const options *o, const char *address, uint32_t port) {
   rtps::Locator_t l;
@@ -163,13 +159,12 @@ void stack_open(const options *o) {
 
 void stack_add(topic *t) {
   auto *named = dynamic_cast<Topic *>(participant->lookup_topicdescription(t->name));
-  TypeSupport type(new MessageType(t->keys));
-  if (t->type)
-    type->setName(t->type);
-  if (participant->find_type(type->getName()).empty())
+  const char *type_name = t->type ? t->type : t->keys ? "lab::KeyedSample" : "lab::Sample";
+  TypeSupport type(new MessageType(type_name, t->keys));
+  if (participant->find_type(type_name).empty())
     type.register_type(participant);
   if (!named)
-    named = participant->create_topic(t->name, type->getName(), TOPIC_QOS_DEFAULT);
+    named = participant->create_topic(t->name, type_name, TOPIC_QOS_DEFAULT);
   if (!named)
     die("%s: cannot create the topic", t->name);
   if (t->writer) {
@@ -210,16 +205,16 @@ bool stack_write(topic *t, const sample *s) {
     params.related_sample_identity().writer_guid(guid == rtps::GUID_t::unknown() ? reply_reader : guid);
     params.related_sample_identity().sequence_number({0, s->related.seq});
   }
-  return writer(t)->write(&message, params);
+  return written(writer(t)->write(&message, params));
 }
 
 bool stack_dispose(topic *t, uint32_t instance) {
   Message message{{instance, {}, nullptr, 0}, {}};
-  return writer(t)->dispose(&message, HANDLE_NIL) == ReturnCode_t::RETCODE_OK;
+  return writer(t)->dispose(&message, HANDLE_NIL) == OK;
 }
 
 bool stack_wait_acked(topic *t, int milliseconds) {
-  return writer(t)->wait_for_acknowledgments(duration(milliseconds * INT64_C(1000000))) == ReturnCode_t::RETCODE_OK;
+  return writer(t)->wait_for_acknowledgments(duration(milliseconds * INT64_C(1000000))) == OK;
 }
 
 void stack_assert_liveliness(topic *t) { writer(t)->assert_liveliness(); }
