@@ -21,6 +21,8 @@ type testCase struct {
 	exits   bool // straight after the last write
 	readers []reader
 	link    link
+	// protection is that of DDS Security, on every node.
+	protection lab.Protection
 	// rateGiven tells shaperd the link's rate, which it otherwise has to find.
 	rateGiven bool
 }
@@ -92,6 +94,9 @@ func (c testCase) marks() (marks string) {
 	if c.link.onRadio() {
 		marks += " [radio]"
 	}
+	if c.protection != lab.Unprotected {
+		marks += " [secured: " + string(c.protection) + "]"
+	}
 	if !c.rateGiven {
 		marks += " [no rate]"
 	}
@@ -118,6 +123,7 @@ func (c testCase) String() string {
 	say(true, "%d B %s", t.Size, unit)
 	say(t.Burst <= 1, "steady at %.4g Hz", t.Hz)
 	say(t.Burst > 1, "in bursts of %d at %.3g Hz", t.Burst, t.Hz)
+	say(c.protection != lab.Unprotected, "protection %s", c.protection)
 	say(c.exits, "exits after the last")
 	text := fmt.Sprintf("%s: %s, %s\n", role, c.stack, strings.Join(words, ", "))
 	for _, r := range c.readers {

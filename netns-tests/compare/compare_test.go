@@ -11,7 +11,7 @@ import (
 func TestMain(m *testing.M) { lab.Main(m) }
 
 // quickSeeds have every trait between them, and pass on a busy machine.
-var quickSeeds = []uint64{7, 21, 30, 36, 37, 42, 53, 111, 143, 1066}
+var quickSeeds = []uint64{7, 21, 30, 36, 37, 42, 53, 111, 143, 458, 1066}
 
 // TestNoHarm judges counts and content. Ages depend on the machine, so they
 // are left to scripts/compare.

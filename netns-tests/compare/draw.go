@@ -50,6 +50,7 @@ func draw(seed uint64) testCase {
 		link:      pick(seed, "link", links...),
 		rateGiven: pick(seed, "rate given", true, true, false),
 	}
+	c.protection = pick(seed, "protection", append(slices.Repeat([]lab.Protection{lab.Unprotected}, 20), lab.Protections...)...)
 	size := pick(seed, "size", 200, 1000, 6000, 20_000, 60_000, 150_000)
 	if c.service {
 		c.topic = lab.NewService("compare", requestSize, size).Reply
@@ -89,7 +90,8 @@ func (c *testCase) drawReader(name string, local bool, presences ...presence) {
 	if r.presence == absent {
 		return
 	}
-	if !local {
+	// The stacks' handshakes succeed with each other only by chance.
+	if !local && c.protection == lab.Unprotected {
 		r.stack = pick(c.seed, "readers' stack", lab.Stacks...)
 	}
 	r.topic.TakeHz = pick(c.seed, name+"'s takes", 0, 0, 23.0)
@@ -108,6 +110,8 @@ const (
 	fragmentSize, headerSize = 1344, 120
 	// controlSize is for the heartbeat of a sample, or the acknowledgement of a request.
 	controlSize = 110
+	// sealSize is the most that DDS Security adds to a sample and its heartbeat.
+	sealSize = 340
 	// The link's rate is moved within its bounds so that it carries enough
 	// samples a second to count, and few enough to leave the processor idle.
 	minRate, maxRate       = 2e6, 20e6
@@ -122,6 +126,9 @@ func (c testCase) wireBits() float64 {
 	}
 	if c.service {
 		size += controlSize
+	}
+	if c.protection != lab.Unprotected {
+		size += sealSize
 	}
 	return 8 * float64(size)
 }

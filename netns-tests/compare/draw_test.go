@@ -22,6 +22,7 @@ func traits(c testCase) (names []string) {
 	has(!c.rateGiven, "no rate")
 	has(c.service, "service")
 	has(c.exits, "exit")
+	has(c.protection != lab.Unprotected, "secured")
 	has(t.Size < fragmentSize, "small")
 	has(t.Size > 65536, "large")
 	has(t.Burst == 1, "steady")
@@ -50,7 +51,7 @@ func traits(c testCase) (names []string) {
 var allTraits = []string{
 	"idle", "nearly full", "overloaded", "lossy", "rate given", "no rate",
 	"cyclone to cyclone", "cyclone to fastdds", "fastdds to cyclone", "fastdds to fastdds",
-	"service", "exit", "small", "large", "steady", "bursts", "keys together", "idle key",
+	"service", "secured", "exit", "small", "large", "steady", "bursts", "keys together", "idle key",
 	"best-effort writer", "keep-all writer", "best-effort reader of a reliable writer", "depths apart", "durable", "lifespan",
 	"automatic liveliness", "liveliness by writes", "asserted liveliness", "polling", "listener", "cut: false",
 	"local reader stays", "local reader joins", "local reader leaves",

@@ -7,14 +7,19 @@ import (
 	"github.com/shaperd/shaperd/netns-tests/internal/lab"
 )
 
-// These are the exceptions to "no harm with no config". docs/delivery.md names each.
+// These are the exceptions to "no harm with no config". The manual names each.
 //
 // All but the last have one cause. When the link is busy plain DDS blocks write(), so its
 // samples are stamped only when the link is nearly ready for them. shaperd never
 // blocks a writer, so the same wait counts as their age.
 const (
-	inBursts   = "a burst is stamped at once"
-	keptWhole  = "the writer's history is kept"
+	inBursts  = "a burst is stamped at once"
+	keptWhole = "the writer's history is kept"
+	// Under DDS Security no GAP can be made, so a reliable reader waits for a dropped
+	// sample until the writer has given it up or sent it again.
+	noGap = "secured, and a reader waits for the writer's history"
+	// A best-effort Cyclone DDS reader of a reliable writer then swallows the first sample after each hole.
+	inStreaks  = "secured, and samples go in streaks"
 	expiresOff = "a burst outlasts its lifespan"
 )
 
@@ -31,6 +36,10 @@ func (c testCase) ageException(r reader) string {
 		return ""
 	case c.service, reliable && (c.topic.KeepAll || c.topic.Keys > 1 && c.topic.Depth > 1):
 		return keptWhole
+	case c.protection != lab.Unprotected && reliable && c.topic.Depth > 1:
+		return noGap
+	case c.protection != lab.Unprotected && c.stack == lab.Cyclone && c.topic.Reliable && (!r.topic.Reliable || c.protection == lab.Messages || len(c.readers) > 1):
+		return inStreaks
 	case c.topic.Burst > 1:
 		return inBursts
 	}
@@ -50,7 +59,7 @@ func (c testCase) countException() string {
 // when the first fragment of the next arrives, so its topic needs cut: false.
 func (c testCase) needsWholeSamples() bool {
 	for _, r := range c.readers {
-		if r.stack == lab.FastDDS && !r.local && r.topic.Reliable && r.samples() && r.topic.Depth == 1 && c.topic.Size > fragmentSize {
+		if c.protection == lab.Unprotected && r.stack == lab.FastDDS && !r.local && r.topic.Reliable && r.samples() && r.topic.Depth == 1 && c.topic.Size > fragmentSize {
 			return true
 		}
 	}

@@ -17,6 +17,8 @@ import (
 	"sync"
 
 	"golang.org/x/sync/errgroup"
+
+	"github.com/shaperd/shaperd/netns-tests/internal/lab"
 )
 
 type options struct {
@@ -28,6 +30,7 @@ func main() {
 	o := options{ages: true}
 	jobs := flag.Int("jobs", 2*runtime.NumCPU(), "how many cases to play at once")
 	list := flag.Bool("list", false, "describe the cases, and play none")
+	secured := flag.Bool("secured", false, "leave out the seeds that have no DDS Security")
 	verbose := flag.Bool("v", false, "give the figures of cases that pass too")
 	flag.StringVar(&o.keep, "keep", "", "keep each run's pcap, samples and logs in this `folder`")
 	flag.BoolVar(&o.control, "control", false, "test the judge: leave shaperd out of both sides")
@@ -48,6 +51,9 @@ func main() {
 		fmt.Fprintln(os.Stderr, "compare:", err)
 		flag.Usage()
 		os.Exit(2)
+	}
+	if *secured {
+		seeds = slices.DeleteFunc(seeds, func(seed uint64) bool { return draw(seed).protection == lab.Unprotected })
 	}
 	if *list {
 		for _, seed := range seeds {

@@ -61,6 +61,7 @@ type node struct {
 
 func (c testCase) play(how setup) (r run) {
 	r.err = lab.Scenario(func(n *lab.Network) {
+		n.Secure(c.protection)
 		harm := c.prepareLink(n)
 		var shaperd *lab.Daemon
 		if how.shaped {
