@@ -108,6 +108,7 @@ var cases = []struct {
 	{"multicast, and a host that has not told its topics", func(s *scene) {
 		s.link.Heard, s.link.Groups = append(s.link.Heard, docker), []evidence.Group{{Topic: image, BitRate: 9e6}}
 	}, nil, "172.17.0.1 has not told"},
+	{"unread multicast, shaped", func(s *scene) { s.shape(); s.link.Groups = []evidence.Group{{Topic: image, BitRate: 9e6}} }, codes{UnreadMulticast}, "AllowMulticast"},
 	{"multicast, with nobody asked", func(s *scene) { s.Asked, s.link.Groups = false, []evidence.Group{{Topic: image, BitRate: 9e6}} }, nil, ""},
 
 	{"rules that match", func(s *scene) { s.Config.Rules = []string{"/im*", "rt/odom", "*"} }, nil, ""},

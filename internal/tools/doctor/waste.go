@@ -129,6 +129,11 @@ func (x *exam) unreadMulticast() {
 			"Wi-Fi sends multicast at its slowest rate, so a little of it can fill the air."},
 		Step: Step{Next: "Keep multicast for discovery only. For Fast DDS, take the multicast locators out of the readers' profile. For Cyclone DDS, add this to its XML, or start the nodes with it:",
 			Command: "export CYCLONEDDS_URI='<General><AllowMulticast>spdp</AllowMulticast></General>'"}}
+	if x.shaped == nil {
+		f.Step = x.shapeStep(x.link.Name, "keep it off the link, once it is sure that no other host subscribes")
+	} else {
+		f.Evidence = append(f.Evidence, "shaperd is not yet sure of that, or has drop_unread switched off.")
+	}
 	// A best-effort reader shows only in discovery, which a bad link may have held up.
 	known := map[netip.Addr]bool{}
 	for _, e := range x.Endpoints {
