@@ -21,7 +21,7 @@ PATH=$PATH:/usr/sbin:/sbin
 sudo_prefix=()
 if ((EUID != 0)); then
 	command -v sudo >/dev/null || fail "this needs root for network namespaces: install sudo, or run it as root"
-	sudo_prefix=(sudo "--preserve-env=CI,SHAPERD_BIN,SHAPERD_CAPTURES,SHAPERD_CYCLONE_PREFIX,SHAPERD_FASTDDS_PREFIX" env "PATH=$PATH")
+	sudo_prefix=(sudo "--preserve-env=CI,SHAPERD_BIN,SHAPERD_CAPTURES,SHAPERD_HOOK,SHAPERD_CYCLONE_PREFIX,SHAPERD_FASTDDS_PREFIX" env "PATH=$PATH")
 fi
 
 as_root() { "${sudo_prefix[@]}" "$@"; }

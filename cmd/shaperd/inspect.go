@@ -20,7 +20,22 @@ func newInspectCommand() *cobra.Command {
 		Short: "Show what a pcap or pcapng holds, by topic",
 		Long: `Reads a capture from tcpdump or Wireshark, gzipped or not, and gives each
 topic's rate, sample size, IP fragmentation and retransmissions. "-" reads
-standard input. It needs no privileges and no daemon.`,
+standard input. It needs no privileges and no daemon.
+
+Record on the sender, to see every retransmission, and filter by "udp", not by
+port. Names come from discovery, so start recording before the nodes start, or
+record "-i any" while "shaperd run --observe" starts and asks them again. It reads
+pcap and pcapng with Ethernet, VLAN, Linux cooked, raw IP or radiotap frames;
+decrypt WPA first. A damaged file is read as far as it goes.
+
+RATE counts all copies and headers, over the time in which the topic was
+published. IP FRAG is the share of its datagrams that IP cut up, and RETRANS the
+share of its bytes that had been sent before.
+
+With --rate it suggests a config for the host that sent most, from what that sent
+to other hosts. 85% of the rate is shared fairly between its topics, and one that
+needs more gets keep_latest and max_hz, unless its samples cannot stand in for
+each other.`,
 		Example: `  shaperd inspect robot.pcap
   shaperd inspect robot.pcapng.gz --rate 20mbit`,
 		Args: exactly(1),

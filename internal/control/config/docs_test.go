@@ -29,7 +29,8 @@ func TestManualExamples(t *testing.T) {
 func TestManualHasEveryKey(t *testing.T) {
 	manual := mustRead(t, manualPath)
 	for section, known := range sections() {
-		text := regexp.MustCompile(`(?s)\n### [^\n]*\b` + section + `\b.*?\n##`).FindString(manual)
+		text := regexp.MustCompile(`(?s)\n### ` + section + `\n.*?\n##`).FindString(manual)
+		text += strings.Join(regexp.MustCompile("(?m)^\\| `"+section+"` .*").FindAllString(manual, -1), "")
 		for key := range known {
 			if !strings.Contains(text, "`"+key+"`") {
 				t.Errorf("%s.%s is not in the manual", section, key)

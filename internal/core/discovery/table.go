@@ -1,10 +1,3 @@
-// Package discovery names the writers and readers behind RTPS traffic.
-//
-// A Table learns from the SPDP and SEDP that cross an interface, and keeps
-// track of how much of each participant's SEDP history it has seen. SEDP is not
-// repeated once acknowledged, so Ask fetches what went by before the daemon
-// started, from the nodes or their discovery server, through a short-lived
-// participant of its own.
 package discovery
 
 import (

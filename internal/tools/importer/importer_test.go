@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"math"
 	"os"
-	"regexp"
 	"strings"
 	"testing"
 
@@ -139,10 +138,22 @@ func TestRefusals(t *testing.T) {
 	}
 }
 
-func TestManualShowsRealOutput(t *testing.T) {
-	example := regexp.MustCompile("(?s)```yaml\n(.*?)```").FindStringSubmatch(read(t, "../../../docs/import.md"))
-	if got := mustImport(t, read(t, "testdata/connext.xml"), "").YAML; example == nil || !bytes.Contains(got, []byte(example[1])) {
-		t.Errorf("the manual's example is not in:\n%s", got)
+func TestTheConfigExplainsASplitToken(t *testing.T) {
+	const want = `controllers:
+  video:
+    # 209.7 Mbit/s, in one bucket for all destinations.
+    # Connext's tokens held 8192 bytes. A token is one packet here, so they are
+    # split into tokens of 1024 bytes, at the same rate and burst.
+    scope: shared
+    scheduling: hpf
+    max_tokens: 256
+    tokens_added_per_period: 256
+    tokens_leaked_per_period: 0
+    period: 10ms
+    bytes_per_token: 1024
+`
+	if got := mustImport(t, read(t, "testdata/connext.xml"), "").YAML; !bytes.Contains(got, []byte(want)) {
+		t.Errorf("the controller is not in:\n%s", got)
 	}
 }
 
