@@ -90,7 +90,7 @@ func TestManualCommandsWork(t *testing.T) {
 				d := spare.NewDaemon(words[2:]...)
 				d.Start()
 				d.Stop()
-			case command == "shaperd doctor":
+			case strings.HasPrefix(command, "shaperd doctor"):
 				if r := shaperd.TryCLI("doctor", "--duration", "1s"); r.Code != 1 || !strings.Contains(r.Stdout, "No DDS node") {
 					t.Errorf("with no node running, doctor gave %+v", r)
 				}
