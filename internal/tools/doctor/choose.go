@@ -109,10 +109,15 @@ func subject(e *evidence.Evidence, name string) (*evidence.Interface, error) {
 	otherwise := first(all, func(l *evidence.Interface) bool {
 		return l.Tagged+flowRate(l, evidence.Zenoh)+flowRate(l, evidence.DDSOverTCP) > 0
 	})
-	if otherwise != nil && !sure && (err != nil || total(e.Find(name).Received) == 0) {
+	var chosen *evidence.Interface
+	if err == nil {
+		chosen = e.Find(name)
+	}
+	switch {
+	case otherwise != nil && !sure && (chosen == nil || total(chosen.Received) == 0):
 		return otherwise, nil
-	} else if err == nil {
-		return e.Find(name), nil
+	case chosen != nil:
+		return chosen, nil
 	}
 	return nil, fmt.Errorf("%w. Choose one with --interface, while the nodes are running", err)
 }
