@@ -89,6 +89,8 @@ func (e *Estimator) probeDue(now time.Duration) bool {
 		return false
 	case bytes >= probeShare:
 		return true
+	case e.load.fading && elapsed < min(e.trips.queue()/8, quietFor):
+		return false // they would take much of what a fade leaves, and be old news
 	case e.drain.covers(now), now < e.drops.trial.until+2*EstimatorTick:
 		return true
 	case e.found && e.total.waits > last.waits && elapsed >= 2*EstimatorTick && e.pace < e.rate/2, e.found && e.total.waits > last.waits && bytes > 0 && elapsed >= 3*EstimatorTick:
