@@ -42,8 +42,11 @@ func (r *rig) introduce() {
 	}
 	r.eventually("outbound RTPS to be diverted", func() bool {
 		r.send(r.robot, base4, data(rtps.ParticipantsWriter, 1, 8))
-		return r.receive(r.base, moment) == nil
+		filters := r.run("tc filter show dev up0 egress")
+		return r.receive(r.base, moment) == nil && (strings.Contains(filters, "u32") || strings.Contains(filters, "src_port"))
 	})
+	for r.receive(r.base, moment) != nil { // those that went by before
+	}
 	r.send(r.base, robot4, nackFrag(1, 1))
 	r.expect(r.robot, nackFrag(1, 1))
 	r.eventually("answers to be diverted", func() bool {

@@ -11,7 +11,7 @@ import (
 )
 
 const (
-	// maxPorts keeps the sniffer's filter within the socket memory of old kernels.
+	// maxPorts, each way, keeps the sniffer's filter within the socket memory of old kernels.
 	maxPorts        = 512
 	maxParticipants = 4096
 )
@@ -51,7 +51,7 @@ func NewPorts() *Ports {
 // has the data path take them for its own.
 func (p *Ports) Inherit(ports []Port, c Classifier) []Port {
 	ports = slices.DeleteFunc(slices.Clone(ports), func(port Port) bool { return !port.Inbound && !c.ByPort() })
-	ports = ports[:min(len(ports), maxPorts)]
+	ports = ports[:min(len(ports), 2*maxPorts)]
 	p.inherited.Store(&ports)
 	return ports
 }
@@ -59,7 +59,8 @@ func (p *Ports) Inherit(ports []Port, c Classifier) []Port {
 // Diverted says which ports the filters now divert. The caller gives up the list.
 func (p *Ports) Diverted(ports []Port) { p.diverted.Store(&ports) }
 
-// want has a port diverted. When there are too many, the idler half make room.
+// want has a port diverted. When there are too many in its direction, the idler
+// half of those make room, so that no other host can displace a writer's port.
 func (p *Ports) want(port Port) {
 	if p.inherited.Load() != nil {
 		for _, old := range *p.inherited.Swap(nil) {
@@ -71,12 +72,13 @@ func (p *Ports) want(port Port) {
 		return
 	}
 	ports := slices.SortedFunc(maps.Keys(p.used), func(a, b Port) int { return cmp.Compare(p.used[b], p.used[a]) })
-	if len(ports) > maxPorts {
-		for _, idle := range ports[maxPorts/2:] {
+	alike := slices.DeleteFunc(slices.Clone(ports), func(other Port) bool { return other.Inbound != port.Inbound })
+	if len(alike) > maxPorts {
+		for _, idle := range alike[maxPorts/2:] {
 			delete(p.used, idle)
 			delete(p.leaked, idle)
 		}
-		ports = ports[:maxPorts/2]
+		ports = slices.Collect(maps.Keys(p.used))
 	}
 	select {
 	case <-p.Wanted:

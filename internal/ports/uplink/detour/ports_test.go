@@ -37,12 +37,14 @@ func TestAnswersAreDivertedOnlyAfterARecut(t *testing.T) {
 
 func TestIdlePortsMakeRoom(t *testing.T) {
 	p, busy := NewPorts(), Port{Number: 1}
+	idle := Port{1, true}
+	p.want(idle)
 	for n := range uint16(maxPorts + 10) {
 		p.Now += time.Second
 		p.want(busy)
 		p.want(Port{Number: 2 + n})
 	}
-	if got := <-p.Wanted; len(got) > maxPorts || !slices.Contains(got, busy) || slices.Contains(got, Port{Number: 2}) {
+	if got := <-p.Wanted; len(got) > maxPorts || !slices.Contains(got, busy) || !slices.Contains(got, idle) || slices.Contains(got, Port{Number: 2}) {
 		t.Errorf("wants %v", got)
 	}
 }
