@@ -219,7 +219,8 @@ func retire(nl *netlink.Handle, uplink, token string, passage *detour.Passage) b
 	if c, err := readClsact(nl, index); err == nil && c.detour.Filters > 0 {
 		_ = c.remove(false)
 	}
-	for passage.Pass() {
+	for more := true; more; {
+		more = passage.Pass()
 	}
 	_ = removePairs(nl, uplink)
 	return true

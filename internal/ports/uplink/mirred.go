@@ -146,7 +146,8 @@ func (h *mirredHook) close(keepGuard bool) (err error) {
 	h.workers.Wait()
 	h.release()
 	keepGuard = keepGuard && h.set.Device != 0
-	for h.passage.Pass() && !keepGuard { // with the filters gone, this ends
+	for more := true; more; { // with the filters gone, this ends
+		more = h.passage.Pass() && !keepGuard
 	}
 	if h.keeper.stop(keepGuard); !keepGuard && h.out != nil {
 		err = removePairs(h.nl, h.name)

@@ -45,8 +45,7 @@ func (r *rig) introduce() {
 		filters := r.run("tc filter show dev up0 egress")
 		return r.receive(r.base, moment) == nil && (strings.Contains(filters, "u32") || strings.Contains(filters, "src_port"))
 	})
-	for r.receive(r.base, moment) != nil { // those that went by before
-	}
+	r.eventually("those that went by before", func() bool { return r.receive(r.base, moment) == nil })
 	r.send(r.base, robot4, nackFrag(1, 1))
 	r.expect(r.robot, nackFrag(1, 1))
 	r.eventually("answers to be diverted", func() bool {
