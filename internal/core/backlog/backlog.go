@@ -32,11 +32,11 @@ type Backlog struct {
 	arrivals     uint64 // counts submessages, to order those of one turn
 	memory
 
-	view          []policy.Sample
-	parcelView    []policy.Parcel
-	viewed        []*parcel
-	freeEntries   list.Free[Entry]
-	freeDatagrams list.Free[Datagram]
+	view             []policy.Sample
+	sealedSampleView []policy.SealedSample
+	viewed           []*sealedSample
+	freeEntries      list.Free[Entry]
+	freeDatagrams    list.Free[Datagram]
 }
 
 type writer struct {
@@ -280,7 +280,7 @@ func (b *Backlog) Sweep(now time.Duration, s *roster.Stream) {
 	q.samples.Shrink()
 	q.datagrams.Shrink()
 	if q.sealed != nil {
-		q.sealed.parcels.Shrink()
+		q.sealed.sealedSamples.Shrink()
 	}
 }
 
@@ -293,7 +293,7 @@ func (b *Backlog) Measure(now time.Duration, s *roster.Stream) (samples, bytes i
 	}
 	if q.datagrams.Len() > 0 {
 		if oldest = min(oldest, q.datagrams.At(0).arrived); q.sealed != nil {
-			samples += q.sealed.parcels.Len()
+			samples += q.sealed.sealedSamples.Len()
 		} else if !q.datagrams.At(0).piece && !s.Urgent() {
 			samples += q.datagrams.Len()
 		}

@@ -24,12 +24,12 @@ type Datagram struct {
 	id       uint32 // of its IP fragments
 	piece    bool   // it is part of a sample that has begun to leave
 
-	sorted   bool    // by its mark, which the rest is from
-	parcel   *parcel // nil if it is never dropped
-	opens    bool    // it is the first of a new sample
-	precious bool
-	order    uint64 // of arrival
-	data     sealed.Piece
+	sorted       bool          // by its mark, which the rest is from
+	sealedSample *sealedSample // nil if it is never dropped
+	opens        bool          // it is the first of a new sample
+	precious     bool
+	order        uint64 // of arrival
+	data         sealed.Piece
 }
 
 const datagramOverhead = int(unsafe.Sizeof(Datagram{})) + 16
@@ -117,8 +117,8 @@ func (b *Backlog) NextDatagram(now time.Duration, s *roster.Stream) *Datagram {
 func (b *Backlog) Advance(now time.Duration, s *roster.Stream, offset int, id uint32) {
 	q := b.queue(s)
 	d := q.datagrams.At(0)
-	if d.parcel != nil && !d.parcel.begun {
-		b.beginParcel(now, q, d.parcel)
+	if d.sealedSample != nil && !d.sealedSample.begun {
+		b.beginSealedSample(now, q, d.sealedSample)
 	}
 	if offset > 0 {
 		d.offset, d.id = offset, id
@@ -132,8 +132,8 @@ func (b *Backlog) removeDatagram(q *queue, i int) {
 	if q.datagrams.Remove(i); d.piece {
 		b.pieces--
 	}
-	if d.parcel != nil {
-		q.leaveParcel(d)
+	if d.sealedSample != nil {
+		q.leaveSealedSample(d)
 	}
 	for i := 0; d.sorted && i < len(q.related()); i++ {
 		b.agenda.Touch(q.related()[i])

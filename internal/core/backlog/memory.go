@@ -80,7 +80,7 @@ func (b *Backlog) evict(now time.Duration, q *queue, why meter.Reason) {
 		b.dropSpare(now, q, q.pass)
 	case q.spares.Len() > 0:
 		b.dropSpare(now, q, q.spares.At(0))
-	case q.sealed != nil && b.evictParcel(q, why):
+	case q.sealed != nil && b.evictSealedSample(q, why):
 	case q.datagrams.Len() > 0:
 		q.Counter().Dropped(why)
 		if q.datagrams.Len() > 1 && q.datagrams.At(0).offset > 0 {

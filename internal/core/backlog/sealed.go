@@ -11,10 +11,10 @@ import (
 	"github.com/shaperd/shaperd/internal/core/sealed"
 )
 
-// A parcel is the datagrams of one sealed sample or repair, which leave or are
+// A sealedSample is the datagrams of one sealed sample or repair, which leave or are
 // dropped together. They wait among the stream's others, in the order that they came.
-type parcel struct {
-	policy.Parcel
+type sealedSample struct {
+	policy.SealedSample
 	origin  sealed.Origin
 	index   uint64 // among the stream's new samples
 	lastSeq int64  // 0 if hidden
@@ -28,10 +28,10 @@ type parcel struct {
 
 // sealing is what a queue keeps for its sealed samples.
 type sealing struct {
-	traits  sealed.Traits
-	parcels list.Deque[parcel] // those of which a datagram waits
+	traits        sealed.Traits
+	sealedSamples list.Deque[sealedSample] // those of which a datagram waits
 	// A writer's new samples and its repairs come from different threads, so one of each is open.
-	written, resent *parcel
+	written, resent *sealedSample
 
 	orders, indexes uint64
 	sentIndex       uint64
@@ -65,10 +65,10 @@ func (b *Backlog) PostSealed(now time.Duration, s *roster.Stream, d *intake.Data
 	if q.sealed == nil {
 		q.sealed = &sealing{}
 	}
-	var p *parcel
+	var p *sealedSample
 	if m.Role == sealed.Begins || m.Role == sealed.Continues {
 		q.sealed.traits = m.Traits
-		if p = b.parcelFor(now, q, m, len(d.Payload)); p == nil {
+		if p = b.sealedSampleFor(now, q, m, len(d.Payload)); p == nil {
 			return
 		}
 	} else {
@@ -77,7 +77,7 @@ func (b *Backlog) PostSealed(now time.Duration, s *roster.Stream, d *intake.Data
 	q.noteOverwrite()
 	room := b.reserve(now, datagramCost(len(d.Payload)), q)
 	if !room && p != nil && !p.begun {
-		b.dropParcel(q, p, meter.Memory)
+		b.dropSealedSample(q, p, meter.Memory)
 	} else if !room {
 		s.Counter().Dropped(meter.Memory)
 	}
@@ -90,9 +90,9 @@ func (b *Backlog) PostSealed(now time.Duration, s *roster.Stream, d *intake.Data
 	if datagram.sorted, datagram.precious, datagram.data = true, m.Precious, m.Piece; p == nil || p.dropped {
 		return
 	}
-	datagram.parcel, datagram.opens = p, p.Bytes == 0 && p.origin == sealed.Written
+	datagram.sealedSample, datagram.opens = p, p.Bytes == 0 && p.origin == sealed.Written
 	if p.queued++; p.queued == 1 {
-		q.sealed.parcels.Push(p)
+		q.sealed.sealedSamples.Push(p)
 		q.changes++
 	}
 	p.Bytes, p.Fed, p.tail, p.lastSeq = p.Bytes+len(d.Payload), now, m.Tail, m.Piece.LastSeq
@@ -116,22 +116,22 @@ func (b *Backlog) followsAnother(q *queue, d *Datagram) bool {
 	return false
 }
 
-// parcelFor returns the parcel that a datagram belongs to, or nil if it is not wanted.
-func (b *Backlog) parcelFor(now time.Duration, q *queue, m *sealed.Mark, bytes int) *parcel {
+// sealedSampleFor returns the sealed sample that a datagram belongs to, or nil if it is not wanted.
+func (b *Backlog) sealedSampleFor(now time.Duration, q *queue, m *sealed.Mark, bytes int) *sealedSample {
 	z, origin, open := q.sealed, m.Origin, &q.sealed.resent
 	if m.Disguised || origin == sealed.Written {
 		origin, open = sealed.Written, &z.written
 	}
 	if m.Role == sealed.Begins || *open == nil {
 		z.orders++
-		*open = &parcel{Parcel: policy.Parcel{Order: z.orders, Arrived: now, Resent: origin != sealed.Written}, origin: origin}
-		switch p := *open; {
-		case origin == sealed.Written:
+		*open = &sealedSample{SealedSample: policy.SealedSample{Order: z.orders, Arrived: now, Resent: origin != sealed.Written}, origin: origin}
+		switch p := *open; origin {
+		case sealed.Written:
 			z.indexes++
 			p.index = z.indexes
 			q.Counter().Offered(0, true)
-			q.noteParcel(now)
-		case origin == sealed.Repair:
+			q.noteSealedSample(now)
+		case sealed.Repair:
 			p.premature = q.Writer().Dialect().RepairsEarly && m.Piece.Seq >= z.sentSeq-1
 			b.admitRepair(q, p)
 		}
@@ -148,10 +148,10 @@ func (b *Backlog) parcelFor(now time.Duration, q *queue, m *sealed.Mark, bytes i
 	return *open
 }
 
-// noteParcel tells the load of a new sample.
-func (q *queue) noteParcel(now time.Duration) {
+// noteSealedSample tells the load of a new sample.
+func (q *queue) noteSealedSample(now time.Duration) {
 	backlog, waited := 0, time.Duration(0)
-	if p := q.oldestParcel(); p != nil {
+	if p := q.oldestSealedSample(); p != nil {
 		backlog, waited = q.bytes, now-p.Arrived
 	}
 	if q.load = q.load.Arrival(now, backlog, waited); q.load.Overloaded() && backlog > mostDiscovery {
@@ -163,19 +163,19 @@ func (q *queue) noteParcel(now time.Duration) {
 // Where heartbeats are hidden, premature repairs show that it has not.
 func (q *queue) noteOverwrite() {
 	z := q.sealed
-	if p := q.oldestParcel(); p != nil && p.origin == sealed.Written && q.abandoned(p) || z.traits.Hidden && z.probes == 0 && q.linkLoad().Overloaded() {
+	if p := q.oldestSealedSample(); p != nil && p.origin == sealed.Written && q.abandoned(p) || z.traits.Hidden && z.probes == 0 && q.linkLoad().Overloaded() {
 		z.overwrites = true
 	}
 }
 
-func (q *queue) abandoned(p *parcel) bool {
+func (q *queue) abandoned(p *sealedSample) bool {
 	return p.lastSeq != 0 && p.lastSeq < q.sealed.traits.Oldest
 }
 
-// oldestParcel returns the first that has not begun to leave, or nil.
-func (q *queue) oldestParcel() *parcel {
-	for i := range q.sealed.parcels.Len() {
-		if p := q.sealed.parcels.At(i); !p.begun {
+// oldestSealedSample returns the first that has not begun to leave, or nil.
+func (q *queue) oldestSealedSample() *sealedSample {
+	for i := range q.sealed.sealedSamples.Len() {
+		if p := q.sealed.sealedSamples.At(i); !p.begun {
 			return p
 		}
 	}
@@ -186,7 +186,7 @@ func (q *queue) oldestParcel() *parcel {
 func (q *queue) holds(piece sealed.Piece) bool {
 	kept := !q.linkLoad().Overloaded() || q.sealedContract().KeepsSealed()
 	for i := 0; piece.Seq != 0 && i < min(q.datagrams.Len(), duplicateSearch); i++ {
-		if d := q.datagrams.At(i); d.data.Covers(piece) && (kept || d.parcel != nil && d.parcel.begun) {
+		if d := q.datagrams.At(i); d.data.Covers(piece) && (kept || d.sealedSample != nil && d.sealedSample.begun) {
 			return true
 		}
 	}
@@ -195,54 +195,54 @@ func (q *queue) holds(piece sealed.Piece) bool {
 
 // admitRepair drops a repair that would keep samples waiting, unless it is their turn.
 // Its reader asks again at their heartbeats, if it has to.
-func (b *Backlog) admitRepair(q *queue, p *parcel) {
+func (b *Backlog) admitRepair(q *queue, p *sealedSample) {
 	z, why := q.sealed, meter.Duplicate
 	if !p.premature {
 		if why = meter.Superseded; !q.linkLoad().Overloaded() || q.sealedContract().KeepsSealed() {
 			return
 		}
 	}
-	for i := 0; z.repairDebt > 0 && !p.begun && i < z.parcels.Len(); i++ {
-		if other := z.parcels.At(i); other != p && (other.origin != sealed.Repair || p.premature) {
-			b.dropParcel(q, p, why)
+	for i := 0; z.repairDebt > 0 && !p.begun && i < z.sealedSamples.Len(); i++ {
+		if other := z.sealedSamples.At(i); other != p && (other.origin != sealed.Repair || p.premature) {
+			b.dropSealedSample(q, p, why)
 			return
 		}
 	}
 }
 
-// unmask takes a parcel whose tail shows it to be a repair. A reader asks for the
+// unmask takes a sealed sample whose tail shows it to be a repair. A reader asks for the
 // rest of a sample at each heartbeat among its fragments, and so for all that is
 // still queued of it: that much of the repair's end is a copy.
-func (b *Backlog) unmask(q *queue, p *parcel) {
+func (b *Backlog) unmask(q *queue, p *sealedSample) {
 	z := q.sealed
-	p.origin, p.Resent, p.premature, z.probes = sealed.Repair, true, true, min(leastProbes+z.parcels.Len()/4, mostProbes)
-	if leaving := z.parcels.At(0); leaving != p && leaving.begun && leaving.origin != sealed.Repair && leaving.tail == p.tail && leaving.queued <= p.queued {
+	p.origin, p.Resent, p.premature, z.probes = sealed.Repair, true, true, min(leastProbes+z.sealedSamples.Len()/4, mostProbes)
+	if leaving := z.sealedSamples.At(0); leaving != p && leaving.begun && leaving.origin != sealed.Repair && leaving.tail == p.tail && leaving.queued <= p.queued {
 		for i, n := q.datagrams.Len()-1, leaving.queued; n > 0; i-- {
-			if q.datagrams.At(i).parcel == p {
+			if q.datagrams.At(i).sealedSample == p {
 				n--
 				b.removeDatagram(q, i)
 			}
 		}
 	}
 	if p.queued == 0 {
-		b.dropParcel(q, p, meter.Duplicate)
+		b.dropSealedSample(q, p, meter.Duplicate)
 	} else {
 		b.admitRepair(q, p)
 	}
 }
 
-// behead drops the first n datagrams of a parcel that is still arriving.
-func (b *Backlog) behead(q *queue, p *parcel, n int) {
+// behead drops the first n datagrams of a sealed sample that is still arriving.
+func (b *Backlog) behead(q *queue, p *sealedSample, n int) {
 	q.Counter().Dropped(meter.Superseded)
 	for i, keep := q.datagrams.Len()-1, p.queued-n; n > 0; i-- {
 		d := q.datagrams.At(i)
-		if d.parcel != p {
+		if d.sealedSample != p {
 			continue
 		}
 		if keep--; keep >= 0 {
 			d.opens = keep == 0
 		} else if n--; d.precious {
-			q.leaveParcel(d)
+			q.leaveSealedSample(d)
 		} else {
 			p.Bytes -= len(d.payload)
 			b.removeDatagram(q, i)
@@ -286,8 +286,8 @@ func (q *queue) needsStreaks() bool {
 	return false
 }
 
-// beginParcel notes that a parcel's first datagram is leaving.
-func (b *Backlog) beginParcel(now time.Duration, q *queue, p *parcel) {
+// beginSealedSample notes that a sealed sample's first datagram is leaving.
+func (b *Backlog) beginSealedSample(now time.Duration, q *queue, p *sealedSample) {
 	z := q.sealed
 	if p.origin == sealed.Written {
 		if p.index != z.sentIndex+1 && q.needsStreaks() {
@@ -297,16 +297,16 @@ func (b *Backlog) beginParcel(now time.Duration, q *queue, p *parcel) {
 	}
 	if p.origin != sealed.Repair && q.linkLoad().Overloaded() && (p.Order > z.roundEnd || now >= z.roundUntil) {
 		var lasts time.Duration
-		z.roundEnd, lasts = policy.SealedRound(q.sealedContract(), q.load, b.viewParcels(now, q))
+		z.roundEnd, lasts = policy.SealedRound(q.sealedContract(), q.load, b.viewSealedSamples(now, q))
 		z.roundUntil = now + lasts
 	}
 	p.begun = true
 }
 
-// leaveParcel notes that one of a parcel's datagrams is no longer queued.
-func (q *queue) leaveParcel(d *Datagram) {
-	z, p := q.sealed, d.parcel
-	if d.parcel = nil; p.begun && p.origin != sealed.Repair {
+// leaveSealedSample notes that one of a sealed sample's datagrams is no longer queued.
+func (q *queue) leaveSealedSample(d *Datagram) {
+	z, p := q.sealed, d.sealedSample
+	if d.sealedSample = nil; p.begun && p.origin != sealed.Repair {
 		z.repairDebt = max(z.repairDebt-len(d.payload), 0)
 	} else if p.begun {
 		z.repairDebt = min(z.repairDebt+policy.RepairShare*len(d.payload), mostRepairDebt)
@@ -314,42 +314,42 @@ func (q *queue) leaveParcel(d *Datagram) {
 	if p.queued--; p.queued > 0 {
 		return
 	}
-	for i, n := 0, z.parcels.Len(); i < n; i++ {
+	for i, n := 0, z.sealedSamples.Len(); i < n; i++ {
 		for _, at := range [...]int{i, n - 1 - i} {
-			if z.parcels.At(at) == p {
-				z.parcels.Remove(at)
+			if z.sealedSamples.At(at) == p {
+				z.sealedSamples.Remove(at)
 				return
 			}
 		}
 	}
 }
 
-// viewParcels returns the samples that have not begun to leave, and keeps their parcels in b.viewed.
-func (b *Backlog) viewParcels(now time.Duration, q *queue) []policy.Parcel {
+// viewSealedSamples returns the samples that have not begun to leave, and keeps their sealed samples in b.viewed.
+func (b *Backlog) viewSealedSamples(now time.Duration, q *queue) []policy.SealedSample {
 	z := q.sealed
-	b.parcelView, b.viewed = b.parcelView[:0], b.viewed[:0]
-	for i := range z.parcels.Len() {
-		p := z.parcels.At(i)
+	b.sealedSampleView, b.viewed = b.sealedSampleView[:0], b.viewed[:0]
+	for i := range z.sealedSamples.Len() {
+		p := z.sealedSamples.At(i)
 		if p.origin == sealed.Repair || p.begun {
 			continue
 		}
-		v := p.Parcel
+		v := p.SealedSample
 		v.Abandoned = q.abandoned(p)
 		v.Fixed = p.Order <= z.roundEnd && now < z.roundUntil ||
 			p.origin == sealed.Written && p.index <= z.streakEnd && (now-p.Arrived < policy.StreakAge || p.index+policy.Streak-2 == z.streakEnd)
-		b.parcelView, b.viewed = append(b.parcelView, v), append(b.viewed, p)
+		b.sealedSampleView, b.viewed = append(b.sealedSampleView, v), append(b.viewed, p)
 	}
-	return b.parcelView
+	return b.sealedSampleView
 }
 
 // shedSealed drops the sealed samples that overload condemns.
 func (b *Backlog) shedSealed(now time.Duration, q *queue) {
-	n, load := q.sealed.parcels.Len(), q.linkLoad()
+	n, load := q.sealed.sealedSamples.Len(), q.linkLoad()
 	if n < 2 || q.changes == 0 || q.changes*8 < n-8 || !load.Overloaded() {
 		return
 	}
 	q.changes = 0
-	view := b.viewParcels(now, q)
+	view := b.viewSealedSamples(now, q)
 	policy.ShedSealed(q.sealedContract(), q.sealed.traits.Disguised, load, q.sealed.roundEnd, view)
 	for i, p := range b.viewed {
 		if view[i].Fate != policy.Keep {
@@ -361,7 +361,7 @@ func (b *Backlog) shedSealed(now time.Duration, q *queue) {
 	b.clearDropped(q)
 }
 
-func (b *Backlog) dropParcel(q *queue, p *parcel, why meter.Reason) {
+func (b *Backlog) dropSealedSample(q *queue, p *sealedSample, why meter.Reason) {
 	if !p.dropped {
 		q.Counter().Dropped(why)
 	}
@@ -379,12 +379,12 @@ func (b *Backlog) clearDropped(q *queue) {
 	}
 }
 
-// clearDatagram removes a datagram if its parcel is dropped, and reports whether it did.
+// clearDatagram removes a datagram if its sealed sample is dropped, and reports whether it did.
 func (b *Backlog) clearDatagram(q *queue, i int) bool {
 	switch d := q.datagrams.At(i); {
-	case d.parcel == nil || !d.parcel.dropped:
+	case d.sealedSample == nil || !d.sealedSample.dropped:
 	case d.precious:
-		q.leaveParcel(d)
+		q.leaveSealedSample(d)
 	default:
 		b.removeDatagram(q, i)
 		return true
@@ -392,18 +392,18 @@ func (b *Backlog) clearDatagram(q *queue, i int) bool {
 	return false
 }
 
-// evictParcel drops a whole sample for room, and reports whether there was one. A
+// evictSealedSample drops a whole sample for room, and reports whether there was one. A
 // stream that keeps everything loses its newest, which the writer sends again.
-func (b *Backlog) evictParcel(q *queue, why meter.Reason) bool {
-	p := q.oldestParcel()
+func (b *Backlog) evictSealedSample(q *queue, why meter.Reason) bool {
+	p := q.oldestSealedSample()
 	if p == nil {
 		return false
 	}
 	if q.sealed.traits.Disguised && q.linkLoad().Overloaded() {
 		q.sealed.overwrites = true // or the queue would fill with what the reader asks for again and again
 	}
-	if last := q.sealed.parcels.Back(); !last.begun && q.sealedContract().KeepsSealed() && (!q.sealed.traits.Hidden || q.sealed.probes > 0) {
-		b.dropParcel(q, last, why)
+	if last := q.sealed.sealedSamples.Back(); !last.begun && q.sealedContract().KeepsSealed() && (!q.sealed.traits.Hidden || q.sealed.probes > 0) {
+		b.dropSealedSample(q, last, why)
 		return true
 	}
 	q.Counter().Dropped(why)

@@ -9,8 +9,8 @@ import (
 // readers they are lost, and a reliable one takes nothing newer until the writer has
 // sent them again or given them up. So what a writer sends again goes first.
 
-// A Parcel is what policy sees of a sealed sample, or of several in one datagram.
-type Parcel struct {
+// A SealedSample is what policy sees of a sealed sample, or of several in one datagram.
+type SealedSample struct {
 	Order        uint64        // of arrival
 	Arrived, Fed time.Duration // its first datagram, and its last
 	Bytes        int
@@ -27,26 +27,26 @@ func (c Contract) KeepsSealed() bool {
 		c.Delivery == Reliable && (c.History != KeepLast || c.Topic == Events)
 }
 
-// ShedSealed sets the fate of each parcel in an overloaded queue, oldest first.
+// ShedSealed sets the fate of each sealed sample in an overloaded queue, oldest first.
 // round is any number that changes when one begins to leave. With disguised set,
 // what is sent again looks new, but for coming in bursts.
-func ShedSealed(c Contract, disguised bool, l Load, round uint64, parcels []Parcel) {
+func ShedSealed(c Contract, disguised bool, l Load, round uint64, sealedSamples []SealedSample) {
 	var newer sizes
 	spared := 1
 	if c.Anonymous() && c.Delivery == BestEffort {
 		spared += int(coin(int64(round)))
 	}
 	asked := c.Delivery == Reliable // the latest answer to a reader is yet to be found
-	for end, writes := len(parcels), 0; end > 0; writes++ {
+	for end, writes := len(sealedSamples), 0; end > 0; writes++ {
 		start, samples, resent := end, 0, false
-		for start > 0 && (start == end || c.oneWrite(l, &parcels[start-1], &parcels[start], &parcels[end-1])) {
+		for start > 0 && (start == end || c.oneWrite(l, &sealedSamples[start-1], &sealedSamples[start], &sealedSamples[end-1])) {
 			start--
-			samples, resent = samples+parcels[start].Samples, parcels[start].Resent
+			samples, resent = samples+sealedSamples[start].Samples, sealedSamples[start].Resent
 		}
 		answer := asked && (resent || disguised && samples > 1)
 		asked = asked && !answer
 		for i := end - 1; i >= start; i-- {
-			p := &parcels[i]
+			p := &sealedSamples[i]
 			stale := writes >= spared && !answer && newer.has(p.Bytes)
 			if c.KeepsSealed() {
 				stale = writes > 0 && p.Abandoned && c.Topic != Service && c.Topic != Discovery && c.History != KeepAll
@@ -65,7 +65,7 @@ func ShedSealed(c Contract, disguised bool, l Load, round uint64, parcels []Parc
 const burstRate = 50e6
 
 // oneWrite reports whether p and the next were sent together, with far at the other end.
-func (c Contract) oneWrite(l Load, p, next, far *Parcel) bool {
+func (c Contract) oneWrite(l Load, p, next, far *SealedSample) bool {
 	span := max(far.Arrived, next.Arrived) - min(far.Arrived, p.Arrived)
 	return p.Resent == next.Resent && (span < l.oneWrite() ||
 		c.Delivery == Reliable && (next.Arrived-p.Fed).Seconds()*burstRate < float64(p.Bytes))
@@ -75,11 +75,11 @@ func (c Contract) oneWrite(l Load, p, next, far *Parcel) bool {
 // for the rest, and more would make a KEEP_LAST topic stale.
 const longestRound = 250 * time.Millisecond
 
-// SealedRound returns the last parcel that is sent whatever comes later, once the
+// SealedRound returns the last sealed sample that is sent whatever comes later, once the
 // first of these has begun to leave, and for how long that holds.
-func SealedRound(c Contract, l Load, parcels []Parcel) (end uint64, lasts time.Duration) {
-	for i := 0; i < len(parcels) && (i == 0 || c.oneWrite(l, &parcels[i-1], &parcels[i], &parcels[0])); i++ {
-		end = parcels[i].Order
+func SealedRound(c Contract, l Load, sealedSamples []SealedSample) (end uint64, lasts time.Duration) {
+	for i := 0; i < len(sealedSamples) && (i == 0 || c.oneWrite(l, &sealedSamples[i-1], &sealedSamples[i], &sealedSamples[0])); i++ {
+		end = sealedSamples[i].Order
 	}
 	if c.Delivery == Reliable {
 		return end, longestRound

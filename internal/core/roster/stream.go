@@ -56,7 +56,7 @@ type Stream struct {
 	keys     policy.Keys
 	copies   []*Stream
 	lastUsed time.Duration
-	detour   detour
+	surplus  surplus
 }
 
 // Writer returns the stream's writer.

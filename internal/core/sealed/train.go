@@ -95,13 +95,15 @@ func (t *train) wholeCount(tail int) (count int, sure bool) {
 	}
 	slices.Sort(counts)
 	most, second := 0, 1
-	for i, n := 0, 0; i < len(counts); i += n {
-		for n = 1; i+n < len(counts) && counts[i+n] == counts[i]; {
+	for i := 0; i < len(counts); {
+		n := 1
+		for i+n < len(counts) && counts[i+n] == counts[i] {
 			n++
 		}
 		if second = max(second, min(most, n)); n >= most {
 			count, most = int(counts[i]), n
 		}
+		i += n
 	}
 	return count, most > 2*second
 }

@@ -11,8 +11,8 @@ import (
 // that of a laptop's docker0. Where a default route leads those to a router, ARP
 // succeeds, and each of them takes as much of the link as the reader's real one.
 
-// A detour is what is known of whether a stream only repeats another.
-type detour struct {
+// surplus is what is known of whether a stream only repeats another.
+type surplus struct {
 	needless bool
 	seq      int64         // the sample that this was decided at
 	at       time.Duration // and when
@@ -23,9 +23,9 @@ type detour struct {
 // hop to an address that has never been heard from. A stream is left out from the
 // start of a sample, which fresh reports, and is back as soon as its address is heard.
 func (r *Roster) Needless(now time.Duration, s *Stream, e *intake.Event) (needless, fresh bool) {
-	d := &s.detour
+	d := &s.surplus
 	if fresh = e.IsData() && e.Data.Seq > d.seq && e.Data.Offset() == 0; fresh {
-		*d = detour{d.seq != 0 && r.repeats(s, d.at), e.Data.Seq, now}
+		*d = surplus{d.seq != 0 && r.repeats(s, d.at), e.Data.Seq, now}
 	}
 	return d.needless && !s.path.Heard(), fresh
 }
