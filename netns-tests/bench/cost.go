@@ -27,32 +27,47 @@ func costScenarios() []*scenario {
 			duration: 4 * time.Second, alone: true, measure: measure, targets: targets}
 	}
 	cheapAuto := atLeast(auto, goodput, 0.9).times(goodput, fixed)
+	halfOfOld := atMost(auto, daemonCPU, 0.5).times(daemonCPU, oldAuto)
 	nearTBF := func(share float64) target { return atLeast(fixed, goodput, share).times(goodput, tbf) }
 	return []*scenario{
-		open("open-100", "ddsperf, reliable, 100 bytes", cycloneOnly, ddsperfThroughput(100), nearTBF(0.8), cheapAuto),
+		open("open-100", "ddsperf, reliable, 100 bytes", cycloneOnly, ddsperfThroughput(100), nearTBF(0.9), cheapAuto),
 		open("open-4k", "ddsperf, reliable, 4 kB", cycloneOnly, ddsperfThroughput(4000), cheapAuto),
-		open("open-1m", "ddsperf, reliable, 1 MiB", cycloneOnly, ddsperfThroughput(1<<20), nearTBF(0.6), nearTBF(1).asAim(), cheapAuto),
+		open("open-1m", "ddsperf, reliable, 1 MiB", cycloneOnly, ddsperfThroughput(1<<20), nearTBF(0.7), nearTBF(1).asAim(), cheapAuto),
 		open("open-fastdds", "Fast DDS, reliable, 1 MiB, at most 8 unacknowledged", []lab.Stack{lab.FastDDS}, peerThroughput,
 			nearTBF(0.6), nearTBF(1).asAim(), cheapAuto),
 		open("open-ping", "ddsperf ping, which reports half the round trip", cycloneOnly, ddsperfPing,
 			atMost(fixed, ping50, 3).times(ping50, tbf), atMost(fixed, ping50, 2).times(ping50, tbf).asAim()),
 		{
-			name: "paced", about: "shaperd at 50 Mbit/s, offered best-effort 300 kB images at 30 Hz",
-			stacks: lab.Stacks, modes: []mode{fixed}, duration: 4 * time.Second, alone: true, measure: paced,
-			targets: []target{under(fixed, daemonCPU, 5)},
+			name: "paced", about: "50 Mbit/s, given or the link's, and best-effort 300 kB images at 30 Hz",
+			stacks: lab.Stacks, modes: []mode{fixed, auto, oldFixed, oldAuto}, duration: 4 * time.Second, alone: true, measure: paced(false),
+			targets: []target{under(fixed, daemonCPU, 5), halfOfOld},
+		}, {
+			name: "paced-modem", about: "the same, with the link's buffer out of sight",
+			stacks: lab.Stacks, modes: []mode{auto, oldAuto}, duration: 4 * time.Second, alone: true, measure: paced(true),
+			targets: []target{halfOfOld},
 		}, {
 			name: "idle", about: "matched nodes that publish nothing",
-			stacks: cycloneOnly, modes: []mode{fixed, auto}, duration: 5 * time.Second, alone: true, measure: idle,
-			targets: []target{under(fixed, daemonCPU, 0.2), under(auto, daemonCPU, 0.2), under(fixed, daemonRSS, 30)},
+			stacks: cycloneOnly, modes: []mode{fixed, auto, oldAuto}, duration: 10 * time.Second, alone: true, measure: idle,
+			targets: []target{
+				under(fixed, daemonCPU, 0.2), under(auto, daemonCPU, 0.2), atMost(auto, daemonCPU, 0.25).times(daemonCPU, oldAuto),
+				under(fixed, daemonRSS, 30),
+			},
 		},
 	}
 }
 
-func paced(t *trial) {
-	t.shape(50e6)
-	pub, sub := t.connect(0, 0, lab.Images)
-	pub.Write(lab.Images, lab.Forever)
-	t.throughput(sub, lab.Images)
+// paced limits the link only for a shaper that has to find the rate.
+func paced(modem bool) func(*trial) {
+	return func(t *trial) {
+		const rate = 50e6
+		t.shape(rate)
+		pub, sub := t.connect(0, 0, lab.Images)
+		if t.settling() > 0 {
+			t.Base.SetLink(lab.Link{Rate: rate, Modem: modem})
+		}
+		pub.Write(lab.Images, lab.Forever)
+		t.throughput(sub, lab.Images)
+	}
 }
 
 func peerThroughput(t *trial) {

@@ -15,7 +15,7 @@ func scaleScenario() *scenario {
 	return &scenario{
 		name: "scale", about: "20,000 samples of 1 kB a second, from each writer in turn",
 		stacks: []lab.Stack{noStack}, modes: []mode{fixed}, duration: 4 * time.Second, alone: true,
-		targets: []target{under(fixed, costOfMany, 1.5).times(costOfFew, fixed)},
+		targets: []target{atMost(fixed, costOfMany, 1.2).times(costOfFew, fixed)},
 		measure: func(t *trial) {
 			t.shape(500e6)
 			t.Base.Sh(fmt.Sprintf("for i in $(seq 100 199); do ip addr add 192.0.2.$i/24 dev %s; done", lab.Uplink))
