@@ -19,6 +19,7 @@ import (
 	"github.com/shaperd/shaperd/internal/core/discovery"
 	"github.com/shaperd/shaperd/internal/core/pipeline"
 	"github.com/shaperd/shaperd/internal/ports/packet"
+	"github.com/shaperd/shaperd/internal/ports/waiter"
 	"github.com/shaperd/shaperd/poll"
 	"github.com/shaperd/shaperd/rtps"
 )
@@ -92,11 +93,11 @@ func (d *Daemon) Run(ctx context.Context, ready func()) error {
 	if d.Ping(ctx) == nil {
 		ready()
 	}
-	tick := time.NewTicker(time.Second)
-	defer tick.Stop()
+	seconds, stop := waiter.Pulse(time.Second)
+	defer stop()
 	for {
 		select {
-		case <-tick.C:
+		case <-seconds:
 			d.expire(ctx)
 			d.store.Sync()
 			d.mu.Lock()
@@ -135,7 +136,9 @@ func (d *Daemon) ask(on bool) {
 	switch {
 	case on && d.stopAsk == nil:
 		d.stopAsk = background(func(ctx context.Context) {
-			err := discovery.Ask(ctx, d.directory, discovery.AskOptions{Interfaces: d.interfaces, Now: packet.Now, Log: d.options.Log})
+			pulse, stop := waiter.Pulse(packet.DozeTime)
+			defer stop()
+			err := discovery.Ask(ctx, d.directory, discovery.AskOptions{Interfaces: d.interfaces, Pulse: pulse, Now: packet.Now, Log: d.options.Log})
 			if err != nil && ctx.Err() == nil {
 				d.options.Log.Warn("nodes that were already running will stay unnamed", "error", err)
 			}

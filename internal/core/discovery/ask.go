@@ -32,8 +32,10 @@ type AskOptions struct {
 	// Interfaces returns the names of the shaped interfaces. Other hosts are
 	// asked only through these.
 	Interfaces func() []string
-	Now        func() time.Duration
-	Log        *slog.Logger
+	// Pulse, if set, ticks about twice a second, and spares Ask a timer while it has nothing to ask.
+	Pulse <-chan time.Time
+	Now   func() time.Duration
+	Log   *slog.Logger
 }
 
 // Ask fetches what the table has missed from the nodes themselves, until ctx
@@ -47,7 +49,7 @@ func Ask(ctx context.Context, t *Table, o AskOptions) error {
 	defer a.finish(0)
 	timer := time.NewTimer(0)
 	defer timer.Stop()
-	for {
+	for due := timer.C; ; {
 		// During a round new wants wait for the next tick, to be taken together.
 		wake := t.wake
 		if a.round != nil {
@@ -57,9 +59,15 @@ func Ask(ctx context.Context, t *Table, o AskOptions) error {
 		case <-ctx.Done():
 			return nil
 		case <-wake:
-		case <-timer.C:
+		case <-due:
 		}
-		timer.Reset(a.step(o.Now()))
+		if wait := a.step(o.Now()); wait == idleTick && o.Pulse != nil {
+			timer.Stop()
+			due = o.Pulse
+		} else {
+			timer.Reset(wait)
+			due = timer.C
+		}
 	}
 }
 

@@ -2,6 +2,9 @@ package pipeline
 
 import "time"
 
+// A port's queue overflows only with more frames than this in it.
+const shortestQueue = 16
+
 // hearing is what shows that inbound discovery may have been missed.
 type hearing struct {
 	hooked bool
@@ -16,8 +19,8 @@ func (p *Pipeline) checkHearing(now time.Duration, lapsed bool) {
 		return
 	}
 	h := hearing{hooked: p.paths.Link().Hook != "", lost: p.hearing.lost}
-	if h.hooked && (now-p.swept >= sweepEvery || p.admission.Withholds(p.renewed)) {
-		h.lost = p.options.Port.Stats().ReadDrops
+	if h.hooked && (p.sweepDue(now) && p.frames-p.countedAt >= shortestQueue || p.admission.Withholds(p.renewed)) {
+		h.lost, p.countedAt = p.options.Port.Stats().ReadDrops, p.frames
 	}
 	if h.hooked && (lapsed || h != p.hearing) {
 		p.options.Directory.Listen(now)

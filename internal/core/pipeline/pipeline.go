@@ -35,15 +35,16 @@ type outcome struct {
 // turn does what is due.
 func (p *Pipeline) turn() (o outcome) {
 	now := p.options.Clock()
-	if now-p.renewed >= packet.RenewEvery {
+	if now >= min(p.renewAt, p.renewed+packet.RenewEvery) {
 		p.tick(now)
 	}
 	p.followChanges(now)
 	o.read, o.unread = p.receive(now)
+	p.frames += uint64(o.read)
 	p.egress.EndBypass(now)
 
 	now = p.options.Clock()
-	next := min(p.renewed+packet.RenewEvery, p.followChanges(now), p.egress.SayGoodbyes(now, p.state == released))
+	next := min(p.renewAt, p.followChanges(now), p.egress.SayGoodbyes(now, p.state == released))
 	p.agenda.Due(now, func(s *roster.Stream) {
 		p.admission.Attend(now, s)
 		p.egress.Schedule(now, s)

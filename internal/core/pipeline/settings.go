@@ -53,7 +53,11 @@ type Pipeline struct {
 	state    state
 	// When the hook's lease was last renewed, and idle state last swept.
 	renewed, swept time.Duration
-	hearing        hearing
+	renewAt        time.Duration // at the latest
+	// How many frames have been read, and had been at the last tick.
+	frames, framesAtTick uint64
+	hearing              hearing
+	countedAt            uint64 // frames, when the lost ones were last counted
 
 	intake    intake.Intake
 	sorter    sealed.Sorter

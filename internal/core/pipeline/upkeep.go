@@ -7,6 +7,7 @@ import (
 	"github.com/shaperd/shaperd/internal/core/reliability"
 	"github.com/shaperd/shaperd/internal/core/roster"
 	"github.com/shaperd/shaperd/internal/core/store"
+	"github.com/shaperd/shaperd/internal/ports/packet"
 )
 
 // sweepEvery is also the span of the rates in the status.
@@ -61,7 +62,13 @@ func (p *Pipeline) followLink() time.Duration {
 
 // tick renews the hook's lease, and does what is due about as often.
 func (p *Pipeline) tick(now time.Duration) {
-	lapsed := p.state != released && p.options.Port.Renew(now) && p.renewed >= 0 && !p.options.Observe
+	from := now
+	if p.renewAt = now + packet.RenewEvery; p.frames == p.framesAtTick && p.egress.Idle() && p.renewed >= 0 {
+		// It dozes until the pulse, unless a frame comes first.
+		from, p.renewAt = now+packet.RenewEvery, now.Truncate(packet.DozeTime)+packet.DozeTime
+	}
+	p.framesAtTick = p.frames
+	lapsed := p.state != released && p.options.Port.Renew(from) && p.renewed >= 0 && !p.options.Observe
 	if lapsed {
 		// Otherwise the hooks were off, with the interface.
 		if pause := p.options.Clock() - p.renewed; pause > store.SuspectPause {
@@ -75,10 +82,13 @@ func (p *Pipeline) tick(now time.Duration) {
 	if p.paths.Check(now) {
 		p.reconfigure(now)
 	}
-	if now-p.swept >= sweepEvery {
+	if p.sweepDue(now) {
 		p.sweep(now)
 	}
 }
+
+// sweepDue allows for the jitter of a tick that comes a second after another.
+func (p *Pipeline) sweepDue(now time.Duration) bool { return now-p.swept >= sweepEvery-sweepEvery/50 }
 
 // resume copes with a lapse, in which the writers' own packets went by.
 func (p *Pipeline) resume() {

@@ -13,10 +13,14 @@ import (
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
+
+	"github.com/shaperd/shaperd/internal/ports/packet"
+	"github.com/shaperd/shaperd/internal/ports/waiter"
 )
 
 const (
-	// The kernel announces neither a new request nor a full socket.
+	// The kernel announces neither a new request nor a full socket. While no
+	// address is silent, a glance at each pulse is enough.
 	lookEvery = 100 * time.Millisecond
 	// Bounds on the packets that one look sends, and the addresses in a log line.
 	maxTrimmed, maxResolved, maxNamed = 1024, 32, 8
@@ -25,12 +29,12 @@ const (
 // A Keeper looks after the neighbour tables of one interface, which need not
 // exist yet. Only one may run for an interface.
 type Keeper struct {
-	iface  string
-	log    *slog.Logger
-	nl     *netlink.Handle
-	socket int // to look the interface up by
-	index  int // 0 while it is absent
-	tables [len(families)]keptTable
+	iface   string
+	log     *slog.Logger
+	nl      *netlink.Handle
+	lookout *lookout // whose socket also serves to look the interface up
+	index   int      // 0 while it is absent
+	tables  [len(families)]keptTable
 }
 
 type keptTable struct {
@@ -49,7 +53,7 @@ func NewKeeper(iface, stateDir string, log *slog.Logger) (*Keeper, error) {
 	if k.nl, err = netlink.NewHandle(unix.NETLINK_ROUTE); err != nil {
 		return nil, fmt.Errorf("open a netlink socket: %w", err)
 	}
-	if k.socket, err = unix.Socket(unix.AF_UNIX, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0); err != nil {
+	if k.lookout, err = openLookout(); err != nil {
 		k.nl.Close()
 		return nil, fmt.Errorf("open a socket: %w", err)
 	}
@@ -75,25 +79,48 @@ func Clean(iface, stateDir string) error {
 
 // Run keeps the tables until ctx ends.
 func (k *Keeper) Run(ctx context.Context) {
-	start, tick := time.Now(), time.NewTicker(lookEvery)
-	defer tick.Stop()
+	start := time.Now()
+	pulse, stop := waiter.Pulse(packet.DozeTime)
+	defer stop()
 	for warned := false; ; {
 		if err := k.look(time.Since(start)); err != nil && !warned {
 			k.log.Warn("addresses that do not answer may block publishers", "error", err)
 			warned = true
 		}
-		select {
-		case <-tick.C:
-		case <-ctx.Done():
+		if !k.await(ctx, pulse) {
 			return
 		}
 	}
 }
 
+// await returns when the next look is due, or false when ctx ends.
+func (k *Keeper) await(ctx context.Context, pulse <-chan time.Time) bool {
+	due, calm := pulse, !slices.ContainsFunc(k.tables[:], keptTable.watchful)
+	if !calm {
+		due = time.After(lookEvery)
+	}
+	for {
+		select {
+		case <-due:
+		case <-ctx.Done():
+			return false
+		}
+		if !calm || k.index == 0 || k.lookout.asking() {
+			return true
+		}
+		for i := range k.tables {
+			k.tables[i].resolved = nil // no longer recent
+		}
+	}
+}
+
+// watchful reports whether an address was silent at the last look, or a limit is yet to be restored.
+func (t keptTable) watchful() bool { return len(t.since) > 0 || t.applied != 0 }
+
 // Close restores the limits. Run must have returned.
 func (k *Keeper) Close() error {
 	defer k.nl.Close()
-	defer unix.Close(k.socket)
+	defer unix.Close(k.lookout.fd)
 	return k.restore()
 }
 
@@ -108,7 +135,7 @@ func (k *Keeper) restore() (err error) {
 
 func (k *Keeper) lookUp() int {
 	request, err := unix.NewIfreq(k.iface)
-	if err != nil || unix.IoctlIfreq(k.socket, unix.SIOCGIFINDEX, request) != nil {
+	if err != nil || unix.IoctlIfreq(k.lookout.fd, unix.SIOCGIFINDEX, request) != nil {
 		return 0
 	}
 	return int(request.Uint32())

@@ -60,7 +60,7 @@ type Port interface {
 	// Nap is Wait, but lets frames gather.
 	Nap(deadline time.Duration)
 	Wake()
-	// Renew keeps traffic diverted for a little longer, and must be called
+	// Renew keeps traffic diverted for 700 ms from now, and is to be called
 	// every RenewEvery. It reports whether the last renewal had run out, so
 	// that packets may have gone by unshaped. Calls in between are cheap.
 	Renew(now time.Duration) (lapsed bool)
@@ -82,6 +82,10 @@ type Port interface {
 
 // RenewEvery is how often the pipeline calls Port.Renew.
 const RenewEvery = 200 * time.Millisecond
+
+// DozeTime is how often an idle daemon wakes. Its pipeline then renews as of
+// RenewEvery ahead, which still lets traffic by within a second of its death.
+const DozeTime = 500 * time.Millisecond
 
 // Stats counts what a port lost or spared the pipeline.
 type Stats struct {

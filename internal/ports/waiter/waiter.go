@@ -40,7 +40,7 @@ type Waiter struct {
 	conn    syscall.RawConn
 	onReady func(uintptr) bool
 	armed   bool
-	span    time.Duration // of the sleep that is being armed
+	until   time.Duration // the end of the sleep that is being armed
 
 	mu    sync.Mutex // keeps Wake from a descriptor that was closed and reused
 	event int
@@ -89,7 +89,7 @@ func (w *Waiter) Wait(deadline time.Duration) (failed bool) {
 	case w.busy:
 		w.busy = w.poll(linger)
 	default:
-		w.park(min(span, time.Hour))
+		w.park(min(deadline, start+time.Hour))
 		w.busy = w.poll(0) && packet.Now()-start < linger
 	}
 	for _, fd := range w.watched {
@@ -113,8 +113,8 @@ func (w *Waiter) poll(span time.Duration) bool {
 }
 
 // park sleeps in the runtime's poller. Its errors only end the sleep early.
-func (w *Waiter) park(span time.Duration) {
-	w.span = span
+func (w *Waiter) park(until time.Duration) {
+	w.until = until
 	_ = w.conn.Read(w.onReady)
 	if w.armed {
 		w.control(unix.EPOLL_CTL_DEL)
@@ -128,8 +128,8 @@ func (w *Waiter) arm(uintptr) (done bool) {
 		return true
 	}
 	w.armed = true
-	expiry := unix.ItimerSpec{Value: unix.NsecToTimespec(int64(w.span))}
-	return unix.TimerfdSettime(w.timer, 0, &expiry, nil) != nil || !w.control(unix.EPOLL_CTL_ADD)
+	expiry := unix.ItimerSpec{Value: unix.NsecToTimespec(int64(w.until))}
+	return unix.TimerfdSettime(w.timer, unix.TFD_TIMER_ABSTIME, &expiry, nil) != nil || !w.control(unix.EPOLL_CTL_ADD)
 }
 
 func (w *Waiter) control(op int) (ok bool) {
