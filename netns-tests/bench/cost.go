@@ -23,7 +23,7 @@ var cycloneOnly = []lab.Stack{lab.Cyclone}
 // costScenarios measure what shaping costs the machine.
 func costScenarios() []*scenario {
 	open := func(name, about string, stacks []lab.Stack, measure func(*trial), targets ...target) *scenario {
-		return &scenario{name: name, about: "no limit; " + about, stacks: stacks, modes: []mode{stock, tbf, tuned, fixed, auto},
+		return &scenario{name: name, about: "no limit; " + about, stacks: stacks, modes: []mode{stock, tbf, tuned, moved, fixed, auto},
 			duration: 4 * time.Second, alone: true, measure: measure, targets: targets}
 	}
 	cheapAuto := atLeast(auto, goodput, 0.9).times(goodput, fixed)
@@ -39,7 +39,7 @@ func costScenarios() []*scenario {
 			atMost(fixed, ping50, 3).times(ping50, tbf), atMost(fixed, ping50, 2).times(ping50, tbf).asAim()),
 		{
 			name: "paced", about: "50 Mbit/s, given or the link's, and best-effort 300 kB images at 30 Hz",
-			stacks: lab.Stacks, modes: []mode{fixed, auto, oldFixed, oldAuto}, duration: 4 * time.Second, alone: true, measure: paced(false),
+			stacks: lab.Stacks, modes: []mode{moved, fixed, auto, oldFixed, oldAuto}, duration: 4 * time.Second, alone: true, measure: paced(false),
 			targets: []target{under(fixed, daemonCPU, 5), halfOfOld},
 		}, {
 			name: "paced-modem", about: "the same, with the link's buffer out of sight",

@@ -35,7 +35,7 @@ func main() {
 	var o options
 	flag.StringVar(&o.scenarios, "scenario", "*", "scenarios to run, as comma-separated `patterns`")
 	flag.StringVar(&o.stacks, "stack", "*", "`stacks`: cyclone, fastdds")
-	flag.StringVar(&o.modes, "mode", "*", "`modes`: stock, tbf, tuned, shaperd, auto, no-gate, tcp, old, old-auto")
+	flag.StringVar(&o.modes, "mode", "*", "`modes`: stock, tbf, tuned, shaperd, auto, no-gate, tcp, mover, old, old-auto")
 	flag.DurationVar(&o.duration, "duration", 0, "how long each cell measures (default: the scenario's own)")
 	flag.IntVar(&o.jobs, "jobs", 3, "cells to run at once; those that measure CPU or pacing always run alone")
 	flag.Func("arg", "another `argument` for shaperd run (repeatable)", func(s string) error { o.args = append(o.args, s); return nil })

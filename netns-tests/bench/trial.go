@@ -24,6 +24,7 @@ type trial struct {
 	options  *options
 	duration time.Duration
 	daemon   *lab.Daemon
+	shaper   *lab.Process // the daemon, or what stands in for it
 	figures  map[figure]float64
 
 	failure  string
@@ -87,6 +88,8 @@ func (t *trial) shape(rate int64) {
 	switch t.mode {
 	case tbf:
 		t.Robot.Sh(lab.TBF(lab.Uplink, rate, 50*time.Millisecond))
+	case moved:
+		t.startMover(rate)
 	case fixed, oldFixed:
 		t.start(t.Robot.NewDaemon("--interface", lab.Uplink, "--rate", fmt.Sprint(rate, "bit")))
 	case auto, oldAuto:
@@ -109,7 +112,7 @@ func (t *trial) start(d *lab.Daemon) {
 		d.Binary = t.options.against
 	}
 	d.Start()
-	t.daemon = d
+	t.daemon, t.shaper = d, d.Process
 	if t.options.verbose {
 		fmt.Fprintf(os.Stderr, "%v: shaperd is pid %d, at %s\n", t.cell, d.PID(), d.Socket)
 	}
@@ -166,9 +169,9 @@ func (t *trial) connect(linkRate int64, mtu int, topics ...lab.Topic) (pub, sub 
 
 // watchDaemon starts to measure the daemon's CPU, and returns the way to stop.
 func (t *trial) watchDaemon() (stop func()) {
-	if t.daemon == nil {
+	if t.shaper == nil {
 		return func() {}
 	}
-	start, used := time.Now(), t.daemon.CPU()
-	return func() { t.figures[daemonCPU] = 100 * float64(t.daemon.CPU()-used) / float64(time.Since(start)) }
+	start, used := time.Now(), t.shaper.CPU()
+	return func() { t.figures[daemonCPU] = 100 * float64(t.shaper.CPU()-used) / float64(time.Since(start)) }
 }
