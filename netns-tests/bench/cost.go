@@ -46,6 +46,10 @@ func costScenarios() []*scenario {
 			stacks: lab.Stacks, modes: []mode{auto, oldAuto}, duration: 4 * time.Second, alone: true, measure: paced(true),
 			targets: []target{halfOfOld},
 		}, {
+			name: "one-core", about: "no limit; best-effort 4 MiB at 5 Hz, with the reader on the shaper's core",
+			stacks: lab.Stacks, modes: []mode{stock, auto, oldAuto}, duration: 4 * time.Second, alone: true, measure: oneCore,
+			targets: []target{atLeast(auto, goodput, 0.95).times(goodput, stock)},
+		}, {
 			name: "idle", about: "matched nodes that publish nothing",
 			stacks: cycloneOnly, modes: []mode{fixed, auto, oldAuto}, duration: 10 * time.Second, alone: true, measure: idle,
 			targets: []target{
@@ -68,6 +72,19 @@ func paced(modem bool) func(*trial) {
 		pub.Write(lab.Images, lab.Forever)
 		t.throughput(sub, lab.Images)
 	}
+}
+
+func oneCore(t *trial) {
+	topic := lab.Topic{Name: "rt/cloud", Size: 4 << 20, Hz: 5}
+	t.shape(openRate)
+	pub, sub := t.connect(0, 0, topic)
+	for _, p := range []*lab.Process{pub.Process, sub.Process, t.shaper} {
+		if p != nil {
+			t.Robot.Run("taskset", "--all-tasks", "--cpu-list", "--pid", "0", strconv.Itoa(p.PID()))
+		}
+	}
+	pub.Write(topic, lab.Forever)
+	t.throughput(sub, topic)
 }
 
 func peerThroughput(t *trial) {

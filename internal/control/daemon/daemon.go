@@ -51,6 +51,7 @@ type Daemon struct {
 	config atomic.Pointer[config.Config]
 	ports  atomic.Pointer[[]*port]
 	warned atomic.Pointer[configWarnings]
+	niced  atomic.Bool // the daemon has set its own niceness
 
 	mu       sync.Mutex     // held through each change of the config
 	loaded   *config.Config // without the changes made at run time
@@ -83,7 +84,7 @@ func New(o Options) (*Daemon, error) {
 // Run shapes traffic until ctx ends, then flushes and detaches. It calls ready
 // once traffic is being diverted.
 func (d *Daemon) Run(ctx context.Context, ready func()) error {
-	favourThreads()
+	d.niced.Store(favourThreads())
 	d.mu.Lock()
 	d.running = true
 	d.saveControllers()

@@ -64,6 +64,7 @@ func (d *Daemon) openPort(s spec) (*port, error) {
 	p := &port{spec: s, io: io, log: o.Log, guard: io.Ledger() != nil && len(io.Ledger().Inherited()) > 0}
 	p.pipeline, err = pipeline.New(pipeline.Options{
 		Port: io, Directory: d.directory, Polls: d.polls, Observe: o.Observe, Clock: packet.Now, Log: o.Log,
+		FlatOut: (&courtesy{niced: &d.niced}).set,
 	}, s.Settings)
 	if err == nil && !s.Relay && !o.Observe {
 		// The port is the lock on the interface, so the keeper lives within its life.

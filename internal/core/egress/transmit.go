@@ -69,14 +69,12 @@ func (e *Egress) Transmit(now time.Duration) (sent bool, heldUntil time.Duration
 }
 
 // Left tells the scheduler that the packets of this turn have reached the link
-// only now. It reports whether there were any.
-func (e *Egress) Left(clock func() time.Duration) bool {
-	if e.unsent == 0 {
-		return false
+// only now. It returns their bytes.
+func (e *Egress) Left(clock func() time.Duration) (bytes int) {
+	if bytes, e.unsent = e.unsent, 0; bytes > 0 {
+		e.parts.Scheduler.Left(clock(), bytes)
 	}
-	e.parts.Scheduler.Left(clock(), e.unsent)
-	e.unsent = 0
-	return true
+	return bytes
 }
 
 // emit sends one packet that a flow opens, and returns its size on the wire.

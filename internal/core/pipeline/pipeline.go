@@ -50,8 +50,8 @@ func (p *Pipeline) turn() (o outcome) {
 		p.egress.Schedule(now, s)
 	})
 	sent, heldUntil := p.egress.Transmit(now)
-	if p.egress.Left(p.options.Clock) {
-		now = p.options.Clock()
+	if bytes := p.egress.Left(p.options.Clock); bytes > 0 {
+		now, p.streak = p.options.Clock(), min(p.streak+bytes, flatOutBytes)
 	}
 	p.agenda.Settle(func(s *roster.Stream) { p.settle(now, s) })
 

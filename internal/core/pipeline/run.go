@@ -24,6 +24,10 @@ const (
 	gatherTime  = 100 * time.Microsecond
 )
 
+// flatOutBytes without a sleep is more than a batch at 500 Mbit/s, and about what
+// a socket's default buffer holds.
+const flatOutBytes = 128 << 10
+
 // A state is how far a clean stop has come.
 type state uint8
 
@@ -62,7 +66,14 @@ func (p *Pipeline) step(limit time.Duration) outcome {
 	// While packets leave at the link's pace, what arrives would wait for the
 	// next turn anyway, and need not cost a wake-up of its own.
 	const soon = 1600 * time.Microsecond
-	switch next, now := min(next, limit), p.options.Clock(); {
+	next, now := min(next, limit), p.options.Clock()
+	if p.streak == flatOutBytes && p.options.FlatOut != nil {
+		p.options.FlatOut(next <= now)
+	}
+	if next > now {
+		p.streak = 0
+	}
+	switch {
 	case next <= now:
 	case o.pacing && next-now <= soon:
 		p.options.Port.Nap(next)

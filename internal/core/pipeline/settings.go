@@ -31,6 +31,10 @@ type Options struct {
 	Observe   bool // count, and send nothing
 	Clock     func() time.Duration
 	Log       *slog.Logger
+	// FlatOut, if set, is called with true for each turn while the pipeline sends as
+	// fast as it can, and with false before it next sleeps. A reader on the same core
+	// must get its share of it meanwhile, or its socket overflows.
+	FlatOut func(bool)
 }
 
 // Settings are the parts of a pipeline that a reload may change.
@@ -51,6 +55,7 @@ type Pipeline struct {
 	requests chan func()
 	stopped  chan struct{}
 	state    state
+	streak   int // bytes sent since the last sleep
 	// When the hook's lease was last renewed, and idle state last swept.
 	renewed, swept time.Duration
 	renewAt        time.Duration // at the latest
