@@ -178,7 +178,7 @@ func keep(uplink, token string) error {
 			passage.Out.Unfilter()
 		}
 		gated = false
-		passage.Pass()
+		passage.PassUnlessLeased()
 		_, _ = unix.Poll(fds, int(packet.RenewEvery.Milliseconds()))
 	}
 

@@ -77,11 +77,25 @@ func (p *Passage) Fill() bool {
 
 // Pass is Fill and Next for one who takes nothing.
 func (p *Passage) Pass() bool {
-	busy, now := p.Fill(), packet.Now()
-	for p.Out.Pending() {
+	defer p.passBatch()
+	return p.Fill()
+}
+
+// PassUnlessLeased is Pass for the keeper of a daemon that may wake. If the lease is
+// back once a batch has been read, its RTPS may be newer than the daemon's last look
+// at what went by, and is dropped: the daemon would recut those samples.
+func (p *Passage) PassUnlessLeased() {
+	if p.Fill(); packet.Now() < p.Table.Lease() {
+		p.Takes = func(Port, []byte) bool { return true }
+	}
+	p.passBatch()
+	p.Takes = nil
+}
+
+func (p *Passage) passBatch() {
+	for now := packet.Now(); p.Out.Pending(); {
 		p.Next(now)
 	}
-	return busy
 }
 
 // Next returns the batch's next frame that the daemon takes, and passes those before it.
