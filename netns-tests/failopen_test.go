@@ -125,8 +125,8 @@ func TestCleanStopLosesNothingAndLeavesNothing(t *testing.T) {
 
 // The mirred hook has no guard in the kernel, and the link makes readers ask for pieces.
 func TestFreezesOnALossyLinkCorruptNothing(t *testing.T) {
-	lab.EachStack(t, func(_ *testing.T, n *lab.Network, stack lab.Stack) {
-		images, shaperd := lab.ReliableImages, recutting(n, "mirred")
+	eachHook(t, func(_ *testing.T, n *lab.Network, stack lab.Stack, hook string) {
+		images, shaperd := lab.ReliableImages, recutting(n, hook)
 		pub, sub := n.Robot.Publisher(stack, images), n.Base.Subscriber(stack, images)
 		lab.Connect(pub, sub)
 		n.Base.SetLink(lab.Link{Loss: 0.01})

@@ -55,6 +55,9 @@ type Reader struct {
 	// EvictsPartial says that with a history of one it gives up a partial sample
 	// when the next begins, and acknowledges it.
 	EvictsPartial bool
+	// GapSpoilsPartial says that a GAP for a sample of which it holds a part may make
+	// it deliver wrong bytes, or samples out of order.
+	GapSpoilsPartial bool
 	// AnswerDelay is how long after a heartbeat it looks at what it lacks.
 	AnswerDelay time.Duration
 	// Liveliness is what it takes as a sign that a writer lives.
@@ -144,6 +147,7 @@ var table = map[rtps.Vendor]*Dialect{
 			SkipsUnknownReaders: false,                // it abandons the message
 			AsksForEveryPartial: true,                 // it sends a NACK_FRAG for each
 			EvictsPartial:       true,                 // a partial sample takes a place in its history
+			GapSpoilsPartial:    true,                 // 2.6 and 2.9 free the part, and leave it in their instance's list
 			AnswerDelay:         5 * time.Millisecond, // ReaderTimes::heartbeatResponseDelay
 			Liveliness:          ByFragment,           // its best-effort reader ignores heartbeats, and its reliable one old counts
 		},

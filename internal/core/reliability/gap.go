@@ -19,6 +19,8 @@ type gaps struct {
 	// before a heartbeat, or, with gapsDue, behind a later sample.
 	owed    fragment.Ranges
 	gapsDue bool
+	// ungapped are the samples that will not come, and that a GAP could not safely name.
+	ungapped fragment.Ranges
 	// unmatched are the samples that were skipped while discovery knew no reader.
 	unmatched list.Seqs
 	// So many of the readers have been told of the hole before this sample.
@@ -93,7 +95,7 @@ func (m *Machine) holdGap(st *stream, to rtps.GUID, from, end int64) {
 // sayGaps sends the GAPs that no queued sample precedes, less the samples that
 // the writer has given up and we have not.
 func (m *Machine) sayGaps(now time.Duration, st *stream, lowest int64, beforeHeartbeat bool) {
-	kept, writer := st.heldGaps[:0], st.Writer().GUID().Entity
+	kept := st.heldGaps[:0]
 	for _, g := range st.heldGaps {
 		if lowest == g.From+1 && lowest < g.To && m.justLeft(st, g.From) {
 			g.From++ // a GAP behind each sample would crowd the link, and who lacks it asks again
@@ -101,7 +103,7 @@ func (m *Machine) sayGaps(now time.Duration, st *stream, lowest int64, beforeHea
 		for end := min(g.To, lowest); g.From < end; {
 			next := m.nextRetained(now, st, g.From, end)
 			if g.From < next {
-				m.wire.Gap(now, st.Stream, g.to.Prefix, rtps.Gap{Reader: g.to.Entity, Writer: writer, Start: g.From, Also: rtps.Set{Base: next}})
+				m.sayGap(now, st, g.to, g.From, next)
 			}
 			g.From = min(next+1, end)
 		}
@@ -113,14 +115,14 @@ func (m *Machine) sayGaps(now time.Duration, st *stream, lowest int64, beforeHea
 		return
 	}
 	for st.owed.Overlaps(0, lowest) {
-		g := st.nextOwed(lowest)
-		if len(st.Readers()) == 0 {
-			m.wire.Gap(now, st.Stream, rtps.Prefix{}, g)
+		from, end := st.owed.At(0).From, min(st.owed.At(0).To, lowest)
+		if st.owed.Remove(0, end); len(st.Readers()) == 0 {
+			m.sayGap(now, st, rtps.GUID{}, from, end)
 		}
 		// Not every vendor heeds a GAP that does not name the reader.
 		for _, rd := range st.Readers() {
-			if g.Reader = rd.GUID().Entity; rd.Reliable() && m.readers.Of(rd.Handle).skipped.Has(g.Also.Base-1) || !st.Matched() {
-				m.wire.Gap(now, st.Stream, rd.GUID().Prefix, g)
+			if rd.Reliable() && m.readers.Of(rd.Handle).skipped.Has(end-1) || !st.Matched() {
+				m.sayGap(now, st, rd.GUID(), from, end)
 			}
 		}
 	}
@@ -130,21 +132,6 @@ func (m *Machine) sayGaps(now time.Duration, st *stream, lowest int64, beforeHea
 // justLeft reports whether a sample is the latest that the stream's readers were sent, here or by a group.
 func (m *Machine) justLeft(st *stream, seq int64) bool {
 	return seq == st.highest || slices.ContainsFunc(st.Writer().Groups(), func(g *roster.Stream) bool { return seq == m.stream(g).highest })
-}
-
-// nextOwed takes from what is owed below limit as much as one GAP can say.
-func (st *stream) nextOwed(limit int64) rtps.Gap {
-	first := st.owed.At(0)
-	end := min(first.To, limit)
-	g := rtps.Gap{Writer: st.Writer().GUID().Entity, Start: first.From, Also: rtps.Set{Base: end}}
-	limit = min(limit, end+rtps.MaxSetBits)
-	for i := 1; i < st.owed.Len() && st.owed.At(i).From < limit; i++ {
-		for seq := st.owed.At(i).From; seq < min(st.owed.At(i).To, limit); seq++ {
-			g.Also.Add(seq)
-		}
-	}
-	st.owed.Remove(0, limit)
-	return g
 }
 
 // Hole returns the next GAP that has to reach a best-effort reader before the

@@ -214,4 +214,5 @@ func (m *Machine) sayHeartbeat(now time.Duration, st *stream, lowest int64, dest
 func (m *Machine) clamp(now time.Duration, st *stream, h *rtps.Heartbeat, lowest int64) {
 	h.First, h.Last = min(h.First, lowest), min(h.Last, lowest-1)
 	h.First = min(h.First, m.nextRetained(now, st, 0, h.First))
+	m.passUngapped(st, h, lowest)
 }

@@ -94,11 +94,11 @@ type Machine struct {
 	answerWindow time.Duration
 	draining     bool
 
-	writers list.Table[roster.Writer, Writer]
-	readers list.Table[roster.Reader, reader]
-	streams list.Table[roster.Stream, stream]
-	flights list.Free[flight]
-	scratch fragment.Ranges
+	writers           list.Table[roster.Writer, Writer]
+	readers           list.Table[roster.Reader, reader]
+	streams           list.Table[roster.Stream, stream]
+	flights           list.Free[flight]
+	scratch, unspoilt fragment.Ranges
 }
 
 // A stream is what has been said and sent on one, and what is due.
