@@ -17,10 +17,7 @@ import (
 // The mover shows what is left of shaperd's cost without its core. It takes
 // packets from the same hook, and sends them on as they are by the same socket.
 // It is this binary under another name.
-const (
-	moved     mode = "mover"
-	moverName      = "bench-mover"
-)
+const moverName = "bench-mover"
 
 func init() {
 	if len(os.Args) == 2 && os.Args[0] == moverName {

@@ -18,17 +18,18 @@ const (
 	fixed  mode = "shaperd"
 	auto   mode = "auto"
 	noGate mode = "no-gate"
-	bridge mode = "tcp" // in place of DDS, so the stacks share its cell
+	bridge mode = "tcp"   // in place of DDS, so the stacks share its cell
+	moved  mode = "mover" // a program that only moves the packets
 	// These are fixed and auto with the binary that -against names.
 	oldFixed mode = "old"
 	oldAuto  mode = "old-auto"
 )
 
-var modes = []mode{stock, tbf, tuned, bridge, fixed, auto, noGate, oldFixed, oldAuto}
+var modes = []mode{stock, tbf, tuned, bridge, moved, fixed, auto, noGate, oldFixed, oldAuto}
 
 var modeTitles = map[mode]string{
 	stock: "Stock", tbf: "tc tbf", tuned: "Tuned", fixed: "shaperd, rate given", auto: "shaperd", noGate: "shaperd, gate off",
-	bridge: "TCP bridge", oldFixed: "Older shaperd, rate given", oldAuto: "Older shaperd",
+	bridge: "TCP bridge", moved: "Only moved", oldFixed: "Older shaperd, rate given", oldAuto: "Older shaperd",
 }
 
 var stackTitles = map[lab.Stack]string{lab.Cyclone: "Cyclone DDS", lab.FastDDS: "Fast DDS", noStack: "Made-up RTPS"}
