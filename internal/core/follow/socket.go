@@ -4,11 +4,10 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
-	"syscall"
+	"os"
 	"time"
 	"unsafe"
 
-	"github.com/mdlayher/socket"
 	"golang.org/x/net/bpf"
 	"golang.org/x/sys/unix"
 
@@ -18,12 +17,10 @@ import (
 // An echoSocket is a raw ICMP or ICMPv6 socket on one interface. It needs
 // CAP_NET_RAW, as the uplink's own socket does. It never waits or allocates.
 type echoSocket struct {
-	conn *socket.Conn
-	fd   int // conn's
-	v6   bool
+	fd int // kept out of the runtime's poller, which would wake a thread for each probe
+	v6 bool
 
-	to4     unix.SockaddrInet4
-	to6     unix.SockaddrInet6
+	to      unix.RawSockaddrInet6 // or the shorter RawSockaddrInet4
 	request [largestProbe]byte
 
 	header  unix.Msghdr
@@ -41,22 +38,18 @@ func openEchoSocket(iface string, v6 bool, id uint16) (*echoSocket, error) {
 	if v6 {
 		domain, protocol = unix.AF_INET6, unix.IPPROTO_ICMPV6
 	}
-	conn, err := socket.Socket(domain, unix.SOCK_RAW, protocol, "icmp", nil)
+	fd, err := unix.Socket(domain, unix.SOCK_RAW|unix.SOCK_CLOEXEC, protocol)
 	if err != nil {
-		return nil, err
+		return nil, os.NewSyscallError("socket", err)
 	}
-	s := &echoSocket{conn: conn, v6: v6}
+	s := &echoSocket{fd: fd, v6: v6}
 	filter, err := bpf.Assemble(replyFilter(v6, id))
-	var raw syscall.RawConn
 	if err == nil {
-		raw, err = conn.SyscallConn()
-	}
-	if err == nil {
+		program := unix.SockFprog{Len: uint16(len(filter)), Filter: (*unix.SockFilter)(unsafe.Pointer(&filter[0]))}
 		err = errors.Join(
-			conn.SetBPF(filter),
-			conn.SetsockoptString(unix.SOL_SOCKET, unix.SO_BINDTODEVICE, iface),
-			conn.SetsockoptInt(unix.SOL_SOCKET, unix.SO_TIMESTAMPNS, 1),
-			raw.Control(func(fd uintptr) { s.fd = int(fd) }),
+			unix.SetsockoptSockFprog(fd, unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, &program),
+			unix.BindToDevice(fd, iface),
+			unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_TIMESTAMPNS, 1),
 		)
 	}
 	if err != nil {
@@ -84,14 +77,19 @@ func replyFilter(v6 bool, id uint16) []bpf.Instruction {
 }
 
 func (s *echoSocket) send(to netip.Addr, e echo, length int) error {
-	var address unix.Sockaddr = &s.to6
 	if s.v6 {
-		s.to6.Addr = to.As16()
+		s.to = unix.RawSockaddrInet6{Family: unix.AF_INET6, Addr: to.As16()}
 	} else {
-		s.to4.Addr, address = to.As4(), &s.to4
+		*(*unix.RawSockaddrInet4)(unsafe.Pointer(&s.to)) = unix.RawSockaddrInet4{Family: unix.AF_INET, Addr: to.As4()}
 	}
 	e.putRequest(s.request[:length], s.v6)
-	return unix.Sendto(s.fd, s.request[:length], unix.MSG_DONTWAIT, address)
+	// Raw, since an ordinary system call sets the runtime's monitor polling.
+	_, _, errno := unix.RawSyscall6(unix.SYS_SENDTO, uintptr(s.fd), uintptr(unsafe.Pointer(&s.request)), uintptr(length),
+		unix.MSG_DONTWAIT, uintptr(unsafe.Pointer(&s.to)), unix.SizeofSockaddrInet6)
+	if errno != 0 {
+		return errno
+	}
+	return nil
 }
 
 // receive returns the next message, valid until the next call, and how long
@@ -106,7 +104,7 @@ func (s *echoSocket) receive() (message []byte, from netip.Addr, age time.Durati
 	}
 	s.header.SetControllen(int(unsafe.Sizeof(s.control)))
 	s.control.Type = 0
-	n, _, errno := unix.Syscall(unix.SYS_RECVMSG, uintptr(s.fd), uintptr(unsafe.Pointer(&s.header)), unix.MSG_DONTWAIT)
+	n, _, errno := unix.RawSyscall(unix.SYS_RECVMSG, uintptr(s.fd), uintptr(unsafe.Pointer(&s.header)), unix.MSG_DONTWAIT)
 	if errno != 0 {
 		return nil, from, 0, false
 	}
@@ -120,4 +118,4 @@ func (s *echoSocket) receive() (message []byte, from netip.Addr, age time.Durati
 	return s.reply[:n], from, age, true
 }
 
-func (s *echoSocket) close() { _ = s.conn.Close() }
+func (s *echoSocket) close() { _ = unix.Close(s.fd) }
