@@ -36,6 +36,11 @@ func (d *Destination) SetRate(now time.Duration, r Rate) {
 	d.setParked(false)
 }
 
+// SetBatch lets the destination's packets leave in batches of span of its bit
+// rate, and so in bursts of up to a millisecond more. That saves wake-ups, and
+// delays nothing while a longer queue stands on the way. 0 restores the default.
+func (d *Destination) SetBatch(span time.Duration) { d.pacer.bits.batch = min(span, time.Second) }
+
 // Close closes the destination's flows and forgets its buckets. It must get no new flows.
 func (d *Destination) Close(now time.Duration) {
 	d.s.advance(now)

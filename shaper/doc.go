@@ -15,7 +15,8 @@
 // A packet passes up to three limits: the token bucket of its flow's
 // [Controller], the [Rate] of its [Destination], and the rate of the link. A
 // rate is never exceeded by more than 2 ms of it or two packets, whichever is
-// more, and a wake-up that is 0.5 ms late loses none of it.
+// more, unless [Destination.SetBatch] allows it, and a wake-up that is 0.5 ms
+// late loses none of it.
 //
 // Of the flows that may send, urgent ones go first, then the highest priority.
 // Within a priority, destinations get equal bytes, and so do the flows of each.

@@ -20,6 +20,7 @@ type meter struct {
 	largest int64         // units in the largest packet to expect
 	credit  time.Duration // how far paid may trail the clock
 	delay   time.Duration // how far past paid a wake-up may be put off
+	batch   time.Duration // if longer than the usual, how much of the rate one wake-up serves
 	paid    time.Duration // when all that was sent is paid for, and the next packet may go
 	residue uint64        // the part of a nanosecond, in 1/rate, that paid lacks
 }
@@ -29,7 +30,7 @@ func (m *meter) setRate(now time.Duration, rate, largest int64) {
 	case rate == m.rate:
 		return
 	case rate <= 0:
-		*m = meter{}
+		*m = meter{batch: m.batch}
 		return
 	case m.rate > 0 && m.paid > now: // what is still owed is paid at the new rate
 		m.paid = satAdd(now, time.Duration(satScale(int64(m.paid-now), m.rate, rate)))
@@ -55,11 +56,15 @@ func (m *meter) spend(now time.Duration, units int64) {
 	if units > m.largest && cost < maxBurst { // beside a longer packet, the whole burst counts as the second of two
 		m.expect(units)
 	}
-	m.paid = satAdd(max(m.paid, now-max(m.credit, cost-1)), cost)
+	credit := max(m.credit, cost-1)
 	m.delay = 0
 	if cost < batchDelay {
 		m.delay = min(batchDelay, m.credit-lateTimer)
 	}
+	if delay := m.batch - cost; delay > m.delay {
+		m.delay, credit = delay, max(credit, delay+lateTimer)
+	}
+	m.paid = satAdd(max(m.paid, now-credit), cost)
 }
 
 // left makes sure that units, already spent, are paid for as if spent at now.

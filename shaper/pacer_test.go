@@ -101,6 +101,28 @@ func TestWakeUpsAreBatched(t *testing.T) {
 	}
 }
 
+func TestALongerBatchKeepsTheRate(t *testing.T) {
+	for _, rate := range []int64{mbit, 10 * mbit, 50 * mbit, 500 * mbit} {
+		for _, span := range []time.Duration{2 * ms, 5 * ms} {
+			s := newSim(t, shaper.Rate{})
+			s.late = jitter(ms / 2)
+			d := s.NewDestination(0, bits(rate))
+			d.SetBatch(span)
+			s.plain(d).flood(1514)
+			s.run(4 * time.Second)
+			near(t, "bytes", s.sources[0].bytes, int(rate/2), 1)
+			// A batch falls short of its span by up to a packet.
+			cost := time.Duration(1514 * 8 * int64(time.Second) / rate)
+			if most := int(4 * time.Second / max(cost, span-cost)); s.wakes > most+2 {
+				t.Errorf("%d bit/s in batches of %v: %d wake-ups, over %d", rate, span, s.wakes, most)
+			}
+			if got, most := worstBurst(s.sent, rate), max(2*1514, int((span+ms).Seconds()*float64(rate)/8)); got > most {
+				t.Errorf("%d bit/s in batches of %v: burst of %d bytes, over %d", rate, span, got, most)
+			}
+		}
+	}
+}
+
 func TestSetRateRepricesThePresentWait(t *testing.T) {
 	for _, ofLink := range []bool{true, false} {
 		s := newSim(t, shaper.Rate{})

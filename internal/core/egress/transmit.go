@@ -62,6 +62,11 @@ func (e *Egress) Transmit(now time.Duration) (sent bool, heldUntil time.Duration
 	switch {
 	case !port.Flush():
 		return sent, packet.Never
+	case room <= 0 && sent:
+		if room, retry = e.parts.Paths.Room(now); room > 0 {
+			return sent, 0
+		}
+		fallthrough
 	case room <= 0:
 		return sent, retry
 	}

@@ -222,6 +222,14 @@ func (p *Path) WantsRoundTrips() bool {
 // Rate returns the pace in bit/s, or 0 for no limit.
 func (p *Path) Rate() int64 { return p.rate }
 
+// Batch returns how much of the rate may leave at once, or 0 for the usual.
+func (p *Path) Batch() time.Duration {
+	if g := p.own(); g != nil {
+		return g.Batch()
+	}
+	return 0
+}
+
 // Loss returns decayed counts of the probes sent on the path and of those lost
 // at random on their round trip. A group has those of the host that paces it.
 func (p *Path) Loss() (sent, lost float64) {

@@ -10,6 +10,9 @@ const (
 	// depth is how much sending time the kernel is given to hold. It must
 	// outlast the wait for a timer, or the link runs dry.
 	depth = 4 * time.Millisecond
+	// A window is filled again when a quarter of it is left, which saves wake-ups,
+	// but at a half for waryFor after that has proved too late.
+	waryFor = 250 * time.Millisecond
 	// The bounds of a window, in bytes on the wire.
 	leastWindow = 3000
 	mostWindow  = 4 << 20
@@ -38,10 +41,11 @@ type window struct {
 	rate     float64       // bytes a second
 	measured float64       // the last rate that was timed, and not guessed
 	full     time.Duration // when room was last refused
+	dry      time.Duration // when the link last ran dry during a wait
 	ticked   time.Duration
 }
 
-func newWindow() window { return window{limit: 4 * leastWindow, full: -time.Hour} }
+func newWindow() window { return window{limit: 4 * leastWindow, full: -time.Hour, dry: -time.Hour} }
 
 func (w *window) sent(bytes int) { w.added += bytes }
 
@@ -51,7 +55,11 @@ func (w *window) room(now time.Duration, backlog func() int, shared bool) (int, 
 	if free := w.limit + w.extra - (w.held - w.stuck) - w.added; free > (w.limit+w.extra)/2 {
 		return free, now
 	}
-	w.look(now, backlog())
+	if now == w.seen && w.held > w.stuck {
+		w.held, w.added = w.held+w.added, 0 // none of it has drained in no time
+	} else {
+		w.look(now, backlog())
+	}
 	if shared && now-w.moved > max(stuckAfter, 2*w.timeFor(leastWindow)) && w.held <= mostStuck {
 		w.stuck, w.moved = w.held, now
 	}
@@ -60,7 +68,11 @@ func (w *window) room(now time.Duration, backlog func() int, shared bool) (int, 
 		return free, now
 	}
 	w.full = now
-	wait := max(w.timeFor(queued-w.limit/2), (now-w.moved)/4)
+	reserve := w.limit / 4
+	if now-w.dry < waryFor {
+		reserve = w.limit / 2
+	}
+	wait := max(w.timeFor(queued-reserve), (now-w.moved)/4)
 	return 0, now + min(max(wait, depth/4), 2*depth)
 }
 
@@ -84,6 +96,7 @@ func (w *window) look(now time.Duration, held int) {
 		w.limit = max(w.limit, int(min(proven, float64(w.limit+offered/2), mostWindow)))
 		if refused && elapsed < 4*depth {
 			w.rate = max(w.rate, 2*float64(offered)/max(elapsed, depth/4).Seconds()) // the wait was too long
+			w.dry = now
 		}
 	case waited && elapsed < 4*depth:
 		w.drained += drained

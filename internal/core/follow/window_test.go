@@ -79,6 +79,17 @@ func TestRoomKeepsTheQueueShortAndTheLinkBusy(t *testing.T) {
 	}
 }
 
+func TestRoomWaitsLongOnlyWhileTimersAreOnTime(t *testing.T) {
+	h := newHost(50 * mbit)
+	for _, late := range []time.Duration{200 * time.Microsecond, 1700 * time.Microsecond, 100 * time.Microsecond} {
+		h.late = late
+		h.run(time.Second)
+		if f := h.run(time.Second); f.used < 0.98 || f.waits > 350 || f.p99 > 6*time.Millisecond {
+			t.Errorf("with timers %v late: %+v", late, f)
+		}
+	}
+}
+
 func TestRoomCostsAFastLinkNothing(t *testing.T) {
 	h := newHost(100_000 * mbit)
 	h.run(10 * time.Millisecond)

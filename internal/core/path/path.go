@@ -76,7 +76,7 @@ func (p *Path) configure(now time.Duration) {
 // needsCheck reports whether the kernel may have learnt another MTU: at once
 // after a probe, each second while in use, and otherwise every five.
 func (p *Path) needsCheck(now time.Duration) bool {
-	return p.checked <= p.probedAt || now-p.checked > 5*time.Second || now-p.checked >= time.Second && p.sentAt > p.checked
+	return p.checked <= p.probedAt || now-p.checked > 30*time.Second || now-p.checked >= time.Second && p.sentAt > p.checked
 }
 
 // ProbesMTU reports whether a packet of this size should say "don't fragment".
@@ -97,14 +97,17 @@ func (p *Path) ProbesMTU(now time.Duration, size int) bool {
 // pace sets the lowest of the rule's rate, the readers' and the estimate's.
 func (p *Path) pace(now time.Duration) {
 	rate := shaper.Rate{BitsPerSecond: lower(p.rule.Rate, p.readers.rate), PacketsPerSecond: p.rule.PacketsPerSecond}
+	var batch time.Duration // a rate that the user gave keeps its bound on bursts
 	if f := p.table.follow; f != nil {
 		if p.estimate == nil {
 			p.estimate = f.Path(now, p.addr)
 		}
 		p.estimate.SetMTU(p.mtu)
-		rate.BitsPerSecond = lower(rate.BitsPerSecond, p.estimate.Rate())
+		if found := p.estimate.Rate(); lower(rate.BitsPerSecond, found) == found {
+			rate.BitsPerSecond, batch = found, p.estimate.Batch()
+		}
 	}
-	if rate != p.rate {
+	if p.sched.SetBatch(batch); rate != p.rate {
 		p.rate = rate
 		p.sched.SetRate(now, rate)
 	}

@@ -24,6 +24,9 @@ const (
 	longestReceive = 20 * time.Millisecond
 )
 
+// Measuring the link waits this long for the next batch, to share its wake-up.
+const longestSlip = 3 * time.Millisecond
+
 // An outcome is what a turn leaves for the next.
 type outcome struct {
 	next   time.Duration // when that is due
@@ -55,14 +58,15 @@ func (p *Pipeline) turn() (o outcome) {
 	}
 	p.agenda.Settle(func(s *roster.Stream) { p.settle(now, s) })
 
-	switch o.next = min(next, p.followLink(), p.agenda.Next(now)); {
-	case o.unread:
-		o.next = now
-	case heldUntil > now:
-		o.next = min(o.next, heldUntil)
-	default:
-		wake := p.scheduler.Wake(now)
-		o.next, o.pacing = min(o.next, wake), sent && wake <= o.next
+	measure := p.followLink()
+	if next = min(next, p.agenda.Next(now)); o.unread {
+		next = now
+	}
+	wake := max(heldUntil, p.scheduler.Wake(now))
+	if o.pacing = sent && wake <= min(next, measure+longestSlip); o.pacing {
+		o.next = wake
+	} else {
+		o.next = min(next, measure, wake)
 	}
 	return o
 }

@@ -77,6 +77,8 @@ func (p *Pipeline) step(limit time.Duration) outcome {
 	case next <= now:
 	case o.pacing && next-now <= soon:
 		p.options.Port.Nap(next)
+	case o.pacing && o.read >= burstFrames && next-now <= 3*soon: // a long batch, which a lone frame may cut short
+		p.options.Port.Nap(now + soon)
 	case o.read >= burstFrames:
 		p.options.Port.Nap(min(next, now+gatherTime))
 	default:

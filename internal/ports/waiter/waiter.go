@@ -24,7 +24,7 @@ import (
 
 const (
 	// A raw sleep holds on to one of the runtime's processors, so it is short.
-	longestRaw = 4 * time.Millisecond
+	longestRaw = 6 * time.Millisecond
 	// After traffic that came within linger, more is expected as soon.
 	linger = time.Millisecond
 )
