@@ -71,7 +71,7 @@ func (m *mover) turn(now time.Duration) {
 	m.paid = max(m.paid, now-2*batch)
 	read := 0
 	for f, ok := m.port.Read(); ok; f, ok = m.port.Read() {
-		if read++; now-m.heard > burstGap {
+		if read, now = read+1, packet.Now(); now-m.heard > burstGap {
 			m.drop = m.queue.Len() > full
 		}
 		switch m.heard = now; {
