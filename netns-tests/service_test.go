@@ -133,7 +133,7 @@ relays: [{listen: '127.0.0.1:9000', to: ['192.0.2.2:9000']}]`)
 		text, err = os.ReadFile(trace)
 		return strings.Contains(string(text), "exit_group")
 	})
-	calls := strings.SplitN(string(text), " execve(", 3)[2] // setpriv's come before
+	calls := strings.SplitN(string(text), " execve(", 3)[2]           // setpriv's come before
 	used := map[string]bool{"setpriority": true, "sched_yield": true} // only while sending flat out
 	for _, call := range regexp.MustCompile(`(?m)^\d+ +(\w+)\(`).FindAllStringSubmatch(calls, -1) {
 		used[call[1]] = true
