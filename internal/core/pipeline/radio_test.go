@@ -195,10 +195,10 @@ func TestALossyOverloadedLinkCarriesWholeSamples(t *testing.T) {
 			c.play(learnt + 5*time.Second)
 			images, _ := camera.between(c, learnt, learnt+5*time.Second)
 			_, staleness := odometry.between(c, learnt, learnt+5*time.Second)
-			// A sample costs its bytes and 12% for headers and repairs, and a reader that evicts a round trip more.
+			// A sample costs its bytes and 12% for headers and repairs, and a reader that evicts half a round trip more.
 			each := float64(size) * 8 * 1.14 / 20e6
 			if camera.reader.DepthOne {
-				each += 0.025
+				each += 0.0125
 			}
 			if float64(images) < 0.95*5/each || staleness.Percentile(95) > 60*time.Millisecond {
 				t.Errorf("%s, %d bytes: %d images of %.0f, and odometry is %v stale", name, size, images, 5/each, staleness.Percentile(95))

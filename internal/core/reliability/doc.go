@@ -28,7 +28,8 @@
 //     so nothing waits for Fast DDS's 3 s heartbeat. Sparse samples of one packet are
 //     repeated after 15 ms; the rest use only spare room.
 //   - A Fast DDS reader of depth 1 gives up a partial sample when the next begins. For
-//     such a reader each sample is settled before the next, at a round trip each.
+//     such a reader each sample is settled before the next. It is asked half a round
+//     trip before the sample ends, and the rest is sent twice while the answer comes.
 //   - A Cyclone DDS reader asks for one partial sample in each round trip. Where several
 //     are written in that time, samples are repeated in spare room.
 //   - Eight or more packets lost in a row are a full socket at the reader, not noise.

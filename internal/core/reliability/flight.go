@@ -92,8 +92,10 @@ func (m *Machine) Sent(now time.Duration, s *roster.Stream, seq int64, to rtps.G
 	if pieces > 0 && s.Writer().MayRepair() {
 		f := m.launch(st, seq, pieces, to)
 		f.sentAt, st.took = now, now-st.begunAt
+		st.pace = st.took / time.Duration(pieces)
 		m.watch(st, m.overdueAt(st, f))
 		m.forestall(now, st, f)
+		m.repeatTail(now, st, f)
 	}
 	if pieces > 1 || !first {
 		st.expect(seq)

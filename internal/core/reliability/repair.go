@@ -179,9 +179,9 @@ func (m *Machine) NackFrag(now time.Duration, writer *roster.Writer, rd *roster.
 		return
 	}
 	st, all := q.on, q.Cut.All().To
-	end := all
+	end, early := st.heard(now, n, all)
 	if n.Seq >= st.highest {
-		end = min(st.heard(&n.Missing, all), q.underWay(&n.Missing))
+		end = min(end, q.underWay(&n.Missing))
 	}
 	if f := q.origin.flight(n.Seq); f != nil {
 		if q.origin.withholds(now, f) {
@@ -196,6 +196,10 @@ func (m *Machine) NackFrag(now time.Duration, writer *roster.Writer, rd *roster.
 	st.nacked, st.timedAt = true, 0
 	st.tallyRequest(now, n.Seq)
 	f, _ := m.round(now, &q, rd, n.Seq)
+	round := f.round
+	if early { // this round is to be the last
+		f.round, f.risky, round = max(f.round, 1), false, policy.MostPasses
+	}
 	wanted := &m.scratch
 	wanted.Clear()
 	for from, to := n.Missing.Run(0); from < min(to, end); from, to = n.Missing.Run(to) {
@@ -209,8 +213,8 @@ func (m *Machine) NackFrag(now time.Duration, writer *roster.Writer, rd *roster.
 			}
 		}
 	}
-	// This round completes the sample only if the NACK speaks for all of it.
-	final := end == all && q.progress != Leaving && n.Missing.Base+rtps.MaxSetBits >= all
+	// This round completes the sample only if the NACK speaks for all of it, or all but a repeated tail.
+	final := early || end == all && q.progress != Leaving && n.Missing.Base+rtps.MaxSetBits >= all
 	if f.assured = final && !f.risky; wanted.Len() == 0 {
 		m.agenda.Touch(st.Stream)
 		return
@@ -221,7 +225,7 @@ func (m *Machine) NackFrag(now time.Duration, writer *roster.Writer, rd *roster.
 		q.overflowed(now, n.Seq)
 	} else {
 		var enough bool
-		r.Copies, enough = copies(q.origin.Path().Noise(), missing, f.round)
+		r.Copies, enough = copies(q.origin.Path().Noise(), missing, round)
 		f.risky, f.assured = f.risky || !enough, f.assured && enough
 	}
 	for i := range wanted.Len() {
