@@ -230,6 +230,23 @@ func TestAReaderThatEvictsIsFoundOnAnyLinkAndADeepOneIsNotMistakenForIt(t *testi
 	}
 }
 
+// With no probes and no other topic, only this reader can tell of the loss.
+func TestAReaderThatEvictsIsFoundOnATopicThatFlowsAlone(t *testing.T) {
+	for _, loss := range []float64{0, 0.005, 0.02} {
+		c := newCrossing(t, lossy(10e6, 10*time.Millisecond, loss), 1, "")
+		camera := c.add(rtps.VendorFastDDS, rtps.VendorFastDDS, radio.Load{Size: 250_000, Hz: 10, Reliable: true, Depth: 1}, 1000)
+		c.play(learnt + 6*time.Second)
+		// Headers take 8%, and under loss repairs and the repeated tail another 10%.
+		want := 6 / (0.2 * 1.08)
+		if loss > 0 {
+			want /= 1.1
+		}
+		if images, _ := camera.between(c, learnt, learnt+6*time.Second); float64(images) < 0.95*want {
+			t.Errorf("%g loss: %d images of %.0f", loss, images, want)
+		}
+	}
+}
+
 func TestADeepReaderOnAFarLinkIsNotWaitedFor(t *testing.T) {
 	for name, v := range vendors {
 		for _, link := range []string{"far-lossy", "satellite", "bursty"} {

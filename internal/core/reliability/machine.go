@@ -189,7 +189,7 @@ func (m *Machine) Deadline(now time.Duration, s *roster.Stream) time.Duration {
 	}
 	at := st.assertAt()
 	var settled time.Duration
-	if st.depth == evicting {
+	if st.settles() {
 		settled = m.settledAt(st)
 	}
 	for _, t := range [...]time.Duration{st.retryAt, st.askAgainAt, st.overdueAt, settled} {

@@ -59,7 +59,7 @@ func (m *Machine) acknowledged(now time.Duration, st *stream, r *reader, nack bo
 	if f := st.flights.At(0); f.round == 1 && f.unasked == 0 {
 		st.Path().Answered(now - f.sentAt)
 	}
-	if m.land(st, acked); st.depth == evicting {
+	if m.land(st, acked); st.settles() {
 		m.agenda.Touch(st.Stream)
 	}
 }
@@ -184,7 +184,7 @@ func (m *Machine) NackFrag(now time.Duration, writer *roster.Writer, rd *roster.
 		end = min(end, q.underWay(&n.Missing))
 	}
 	if f := q.origin.flight(n.Seq); f != nil {
-		if q.origin.withholds(now, f) {
+		if q.origin.withholds(now, f, m.backlog.Front(q.origin.Stream)) {
 			m.agenda.Touch(q.origin.Stream)
 			return
 		}

@@ -17,6 +17,8 @@ type settling struct {
 	period, took, pace time.Duration
 	begunAt            time.Duration
 	early              earlyQuestion
+	looking            bool          // this sample is settled only to see whether the path loses packets
+	lookAt             time.Duration // when the next may be
 }
 
 // An earlyQuestion is a heartbeat for a sample that had yet to end.
@@ -38,15 +40,17 @@ func (m *Machine) Begin(now time.Duration, s *roster.Stream) {
 // MayBegin reports whether the stream's next sample may begin to leave.
 func (m *Machine) MayBegin(now time.Duration, s *roster.Stream) bool {
 	st := m.stream(s)
-	return st.depth != evicting || now >= m.settledAt(st)
+	return !st.settles() || now >= m.settledAt(st)
 }
+
+func (st *stream) settles() bool { return st.depth == evicting || st.seeksPartial() }
 
 // settledAt returns until when the next sample waits, unless an answer comes.
 func (m *Machine) settledAt(st *stream) time.Duration {
 	f := st.flight(st.highest)
 	// With time enough for the acknowledgement of a repair, nothing is left to chance.
 	hurried := st.period < st.took+st.Path().AnswerTime()*3/2
-	if f == nil || f.assured && hurried || f.pieces == 1 || f.round >= maxRetainedRounds || !st.worthSettling(f.pieces) {
+	if f == nil || f.assured && hurried || f.pieces == 1 || f.round >= maxRetainedRounds || !st.looking && !st.worthSettling(f.pieces) {
 		return 0
 	}
 	return f.sentAt + retainTime(st)
