@@ -28,6 +28,7 @@ type sealedSample struct {
 
 // sealing is what a queue keeps for its sealed samples.
 type sealing struct {
+	history
 	traits        sealed.Traits
 	sealedSamples list.Deque[sealedSample] // those of which a datagram waits
 	// A writer's new samples and its repairs come from different threads, so one of each is open.
@@ -39,8 +40,6 @@ type sealing struct {
 	roundUntil      time.Duration
 	streakEnd       uint64 // an index
 	sentSeq         int64  // the last new sample to begin, if that shows
-	probes          int    // how many more may begin before the writer has to repair one
-	overwrites      bool   // the writer gives up samples sooner than the queue would send them
 	repairDebt      int    // bytes of samples that have to leave before the next repair
 }
 
@@ -74,7 +73,7 @@ func (b *Backlog) PostSealed(now time.Duration, s *roster.Stream, d *intake.Data
 	} else {
 		q.sealed.traits.Oldest = max(q.sealed.traits.Oldest, m.Oldest)
 	}
-	q.noteOverwrite()
+	q.noteOverwrite(now)
 	room := b.reserve(now, datagramCost(len(d.Payload)), q)
 	if !room && p != nil && !p.begun {
 		b.dropSealedSample(q, p, meter.Memory)
@@ -122,6 +121,10 @@ func (b *Backlog) sealedSampleFor(now time.Duration, q *queue, m *sealed.Mark, b
 	if m.Disguised || origin == sealed.Written {
 		origin, open = sealed.Written, &z.written
 	}
+	if origin != sealed.Written && !m.Precious && z.duringTrial() {
+		q.Counter().Dropped(meter.Duplicate)
+		return nil
+	}
 	if m.Role == sealed.Begins || *open == nil {
 		z.orders++
 		*open = &sealedSample{SealedSample: policy.SealedSample{Order: z.orders, Arrived: now, Resent: origin != sealed.Written}, origin: origin}
@@ -157,19 +160,6 @@ func (q *queue) noteSealedSample(now time.Duration) {
 	if q.load = q.load.Arrival(now, backlog, waited); q.load.Overloaded() && backlog > mostDiscovery {
 		q.Writer().NoteBulk()
 	}
-}
-
-// noteOverwrite looks for a sample that the writer has given up before it left.
-// Where heartbeats are hidden, premature repairs show that it has not.
-func (q *queue) noteOverwrite() {
-	z := q.sealed
-	if p := q.oldestSealedSample(); p != nil && p.origin == sealed.Written && q.abandoned(p) || z.traits.Hidden && z.probes == 0 && q.linkLoad().Overloaded() {
-		z.overwrites = true
-	}
-}
-
-func (q *queue) abandoned(p *sealedSample) bool {
-	return p.lastSeq != 0 && p.lastSeq < q.sealed.traits.Oldest
 }
 
 // oldestSealedSample returns the first that has not begun to leave, or nil.
@@ -306,6 +296,7 @@ func (b *Backlog) beginSealedSample(now time.Duration, q *queue, p *sealedSample
 // leaveSealedSample notes that one of a sealed sample's datagrams is no longer queued.
 func (q *queue) leaveSealedSample(d *Datagram) {
 	z, p := q.sealed, d.sealedSample
+	z.concludeTrial(p)
 	if d.sealedSample = nil; p.begun && p.origin != sealed.Repair {
 		z.repairDebt = max(z.repairDebt-len(d.payload), 0)
 	} else if p.begun {

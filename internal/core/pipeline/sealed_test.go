@@ -255,6 +255,40 @@ func TestPrematureRepairsAreDroppedAndKeepAllKept(t *testing.T) {
 	})
 }
 
+// Its reader would wait for a dropped sample, and lose the later ones meanwhile.
+func TestAHiddenHistoryIsTriedBeforeAnythingIsDropped(t *testing.T) {
+	const size, count = 10_000, 1500 // twice the link
+	for _, depth := range []int64{1, 10, 1000} {
+		s := &sealer{rig: newRig(t, twentyMbit), vendor: rtps.VendorCyclone, cover: submessages, to: netip.AddrPortFrom(base.Addr(), 7411)}
+		s.heartbeat(imageKey, 1, 0)
+		seen, lacks := map[int64]bool{}, int64(1)
+		var last sealedPiece
+		for seq := int64(1); seq < 3*count; seq++ {
+			if seq <= count {
+				s.write(imageKey, seq, size, 0, max(seq-depth+1, 1))
+			}
+			for _, p := range s.left(2 * time.Millisecond) {
+				if p.count > 0 {
+					seen[p.seq], last = true, p
+				}
+			}
+			for seen[lacks] {
+				lacks++
+			}
+			if last.seq > lacks && lacks > min(seq, count)-depth && seq%50 == 0 {
+				resend := rtps.Data{Writer: writerOf(imageKey), Seq: lacks, Payload: content(lacks, 1344), SampleSize: size, FragmentSize: 1344, FirstFragment: 1, Fragments: 1}
+				s.emit(sealedPiece{key: imageKey, seq: lacks}, true, resend.Append(nil))
+			}
+			if last.seq-lacks >= 128 && depth > 128 {
+				t.Fatalf("sample %d left while the reader waited for %d", last.seq, lacks)
+			}
+		}
+		if keeps := depth > 128; keeps != (len(seen) == count) || !keeps && last.at > 100*time.Millisecond {
+			t.Errorf("depth %d: %d of %d samples left, the last after %v", depth, len(seen), count, last.at)
+		}
+	}
+}
+
 func TestTheMemoryLimitCostsWholeSealedSamples(t *testing.T) {
 	eachSealer(t, twentyMbit+"limits: {memory: 4MiB}\n", func(t *testing.T, s *sealer) {
 		var all []sealedPiece
