@@ -41,7 +41,7 @@ func (p *Pipeline) keepWhole(now time.Duration, d *intake.Datagram, to *path.Pat
 		}
 	case sealed.Begins, sealed.Continues:
 		if m.Hidden {
-			w = p.roster.StandIn(now, m.Writer, m.Discovery)
+			w = p.roster.HiddenWriter(now, m.Writer, m.Discovery)
 		}
 		if s = p.stream(now, w, &d.Envelope); s == nil {
 			return

@@ -68,7 +68,7 @@ type Writer struct {
 	offered         int64 // the highest sample seen
 	born, lastHeard time.Duration
 	heartbeats      bool // it has sent one
-	hidden          bool // it is a stand-in
+	hidden          bool // its GUID is an alias
 	withdrawn       bool
 	changed         bool // it is in Roster.changed
 }

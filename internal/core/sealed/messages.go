@@ -8,12 +8,12 @@ import (
 )
 
 // Where whole messages are encrypted, a participant's writers cannot be told apart.
-// Its datagrams are sorted into lanes by their lengths, and each lane stands in for a writer.
+// Its datagrams are sorted into classes by their lengths, and each class counts as one writer.
 const (
-	smallLane     = iota // of one packet, which is where secure discovery and commands are
-	mediumLane           // larger ones that keep their length, beside still larger
-	largeLane            // fragments, and all else
-	discoveryLane        // what goes to a port of discovery
+	smallClass     = iota // of one packet, which is where secure discovery and commands are
+	mediumClass           // larger ones that keep their length, beside still larger
+	largeClass            // fragments, and all else
+	discoveryClass        // what goes to a port of discovery
 )
 
 const (
@@ -24,13 +24,13 @@ const (
 	payloadSeal, submessageSeal = 44, 56
 )
 
-func lane(d *intake.Datagram, n int) rtps.GUID {
-	return rtps.GUID{Prefix: d.Header.Prefix, Entity: rtps.EntityID(n)<<8 | laneKind}
+func classAlias(d *intake.Datagram, n int) rtps.GUID {
+	return rtps.GUID{Prefix: d.Header.Prefix, Entity: rtps.EntityID(n)<<8 | classKind}
 }
 
 func (s *Sorter) sortMessage(now time.Duration, d *intake.Datagram) Mark {
 	length, vendor := d.Ciphers[0].Length, habits(d)
-	m := Mark{Role: Begins, Writer: lane(d, largeLane), Samples: 1}
+	m := Mark{Role: Begins, Writer: classAlias(d, largeClass), Samples: 1}
 	t := s.track(now, m.Writer, d)
 	if t.lengths == nil {
 		t.lengths = &lengths{}
@@ -44,11 +44,11 @@ func (s *Sorter) sortMessage(now time.Duration, d *intake.Datagram) Mark {
 	case length == vendor.Security.WithdrawalMessage, toDiscoveryPort(d) && withdraws(length, vendor.Security.WithdrawalMessage):
 		m.Role = Farewell
 	case toDiscoveryPort(d):
-		m.Writer, m.Discovery = lane(d, discoveryLane), true
+		m.Writer, m.Discovery = classAlias(d, discoveryClass), true
 	case onlyHeartbeats(length):
 		m.Role = Aside
-		for n := range largeLane {
-			s.noteOther(lane(d, n))
+		for n := range largeClass {
+			s.noteOther(classAlias(d, n))
 		}
 		m.Others = s.others
 	case fragment > 0 && oneFragment(length, fragment) && t.train.full > length+fullSlack && !t.lengths.familiar(now, length):
@@ -69,16 +69,16 @@ func (s *Sorter) sortMessage(now time.Duration, d *intake.Datagram) Mark {
 			t.lengths.note(now, length)
 		}
 		if length > largestSmall {
-			m.Writer = lane(d, mediumLane)
+			m.Writer = classAlias(d, mediumClass)
 		} else {
-			m.Writer, m.Precious = lane(d, smallLane), !t.lengths.familiar(now, length)
+			m.Writer, m.Precious = classAlias(d, smallClass), !t.lengths.familiar(now, length)
 		}
 	}
 	return m
 }
 
 // isBystander reports whether a length is that of another topic than the one with
-// the largest samples. One topic's samples must stay in one lane, however they vary.
+// the largest samples. One topic's samples must stay in one class, however they vary.
 func (t *track) isBystander(now time.Duration, length int) bool {
 	return length < t.train.full/2 && t.lengths.familiar(now, length) && !t.train.isTail(length)
 }

@@ -53,7 +53,7 @@ const (
 type Mark struct {
 	Role   Role
 	Origin Origin
-	// Writer is its writer, or a stand-in if that is hidden.
+	// Writer is its writer, or an alias if that is hidden.
 	Writer rtps.GUID
 	// Others are the further writers of an Aside, until the next Sort.
 	Others []rtps.GUID
@@ -100,10 +100,10 @@ type Traits struct {
 	Oldest int64
 }
 
-// The kinds of entity that stand in for hidden writers, which RTPS leaves unused.
+// The kinds of entity in the aliases of hidden writers, which RTPS leaves unused.
 const (
-	keyKind  = 0x3f
-	laneKind = 0x3e
+	keyKind   = 0x3f
+	classKind = 0x3e
 )
 
 const (

@@ -15,7 +15,7 @@ const (
 	firstPort, portsPerDomain = 7400, 250
 )
 
-func standIn(d *intake.Datagram, key rtps.KeyID) rtps.GUID {
+func keyAlias(d *intake.Datagram, key rtps.KeyID) rtps.GUID {
 	return rtps.GUID{Prefix: d.Header.Prefix, Entity: rtps.EntityID(key^key>>24)<<8 | keyKind}
 }
 
@@ -43,7 +43,7 @@ func (s *Sorter) sortSubmessages(now time.Duration, d *intake.Datagram) Mark {
 		return Mark{Role: Urgent}
 	}
 	l, mixed := s.weigh(now, d)
-	m := Mark{Role: Aside, Writer: standIn(d, l.key), Precious: mixed, Samples: l.stamps}
+	m := Mark{Role: Aside, Writer: keyAlias(d, l.key), Precious: mixed, Samples: l.stamps}
 	t, vendor := s.track(now, m.Writer, d), habits(d)
 	t.Hidden, t.Discovery, t.Disguised = true, seemsDiscovery(d, l.key), !vendor.Security.DirectsOnlyRepairs
 	switch m.Traits = t.Traits; {
@@ -79,11 +79,11 @@ func (s *Sorter) weigh(now time.Duration, d *intake.Datagram) (l load, mixed boo
 		isData := stamped || c.Stamped || c.Length > longestControl
 		if c.Key != l.key {
 			mixed = true
-			s.noteOther(standIn(d, c.Key))
+			s.noteOther(keyAlias(d, c.Key))
 		}
 		switch {
 		case !isData && c.Length != rtps.InfoTimeLength:
-			t := s.track(now, standIn(d, c.Key), d)
+			t := s.track(now, keyAlias(d, c.Key), d)
 			t.Reliable, t.Answered = true, t.Answered || c.Directed
 		case isData && c.Key == l.key:
 			if l.first == 0 {

@@ -145,15 +145,15 @@ func (b *builder) subscriberRow(topic *row, t status.Topic, sub status.Subscribe
 }
 
 // file lists a subscription under its destination, and counts it there and on its link.
-func (b *builder) file(topic *row, sub status.Subscriber, twin row) {
+func (b *builder) file(topic *row, sub status.Subscriber, subRow row) {
 	d := b.destinations[place{sub.Link, sub.Address}]
 	if d != nil {
-		twin.name, twin.typeName, twin.rule = topic.name, topic.typeName, topic.rule
-		d.children, d.buckets, d.subscribers = append(d.children, &twin), append(d.buckets, twin.buckets...), append(d.subscribers, sub)
+		subRow.name, subRow.typeName, subRow.rule = topic.name, topic.typeName, topic.rule
+		d.children, d.buckets, d.subscribers = append(d.children, &subRow), append(d.buckets, subRow.buckets...), append(d.subscribers, sub)
 		d.nodes = status.Union(d.nodes, sub.Nodes...)
 	}
 	for _, r := range [...]*row{d, b.links[sub.Link]} {
-		if r == nil || twin.idle {
+		if r == nil || subRow.idle {
 			continue
 		}
 		if r.acks = r.acks.Or(sub.Acknowledgements); !sub.Controlled {

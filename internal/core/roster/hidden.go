@@ -8,9 +8,9 @@ import (
 	"github.com/shaperd/shaperd/rtps"
 )
 
-// StandIn is Writer for one whose GUID is encrypted, under a GUID that stands for it.
+// HiddenWriter is Writer for one whose GUID is encrypted, under an alias.
 // No name ever comes for it. If it seems to be of discovery, no controller holds it.
-func (r *Roster) StandIn(now time.Duration, guid rtps.GUID, discovery bool) *Writer {
+func (r *Roster) HiddenWriter(now time.Duration, guid rtps.GUID, discovery bool) *Writer {
 	known := r.writers[guid] != nil
 	w := r.Writer(now, guid)
 	if w != nil && !known {
