@@ -12,7 +12,7 @@ const MostPasses = 4
 // its packets, or by enoughGain. Below that it would fill the air for next to nothing.
 const (
 	gainPerPacket = 0.002
-	enoughGain    = 0.03
+	enoughGain    = 0.01
 )
 
 // A Worth is what one more pass of a sample brings.

@@ -11,7 +11,9 @@ func TestAFurtherPassIsWorthWhatItAddsInWholeSamples(t *testing.T) {
 	}{
 		{0, 214, 1, Worthless},
 		{0.01, 214, 1, MoreThanASample}, // 12% arrive, or 98% of half as many
-		{0.01, 214, 2, Worthless},
+		{0.01, 214, 2, IfRoom},          // another 2%
+		{0.01, 214, 3, Worthless},
+		{0.005, 214, 2, Worthless},
 		{0.01, 30, 1, IfRoom}, // 74%, or 99.7% of half as many
 		{0.01, 1, 1, IfRoom},
 		{0.001, 1, 1, Worthless},
