@@ -86,6 +86,23 @@ func TestAnImageThatHasLeftIsFinishedUnderOverload(t *testing.T) {
 	})
 }
 
+// With a rate given there are no probes, and this reader tells of loss only if it is waited for.
+func TestAReaderOfDepthOneGetsImagesWithNothingElseToShowTheLoss(t *testing.T) {
+	images := lab.Topic{Name: "rt/image", Size: 300_000, Hz: 15, Reliable: true}
+	n := lab.Test(t)
+	link, r := radio.Uplink(radio.Config{Rate: 20e6, Delay: 5 * time.Millisecond, Loss: 0.03}), n.Base.AddRadio(1)
+	r.Set(link.Calm())
+	shaperd := n.Robot.Shaperd("--rate", "19mbit")
+	pub, sub := n.Robot.Publisher(lab.FastDDS, images), n.Base.Subscriber(lab.FastDDS, images)
+	lab.Connect(pub, sub)
+	r.Set(link)
+	pub.Write(images, lab.Forever)
+	got := sub.Await(images, 25, patience)
+	if sent := shaperd.Topic(images).SentSamples; len(got) < 25 || sent > 60 {
+		t.Errorf("%d images came of %d sent", len(got), sent)
+	}
+}
+
 // The writer is stopped once it has written, so that only shaperd can repair.
 func TestABurstIsRepairedWithoutItsWritersHeartbeats(t *testing.T) {
 	burst := lab.Topic{Name: "rt/tile", Size: 3000, Reliable: true, KeepAll: true}

@@ -77,6 +77,21 @@ func TestSecuredKeepAllLosesNothingAndNodesStillJoin(t *testing.T) {
 	})
 }
 
+// Nothing shows the depth either. The reader would wait for each dropped sample until the writer gave it up.
+func TestADeepEncryptedHistoryArrivesWholeThroughOverload(t *testing.T) {
+	scans := lab.Topic{Name: "rt/scans", Size: 6000, Hz: 170, Reliable: true, Depth: 1000}
+	n := lab.Test(t)
+	n.Secure(lab.SROS2)
+	shaperd := n.Robot.Shaperd()
+	pub, sub := n.Robot.Publisher(lab.Cyclone, scans), n.Base.Subscriber(lab.Cyclone, scans)
+	lab.Connect(pub, sub)
+	n.Base.SetLink(lab.Link{Rate: 5e6})
+	pub.Write(scans, 500)
+	if sub.Expect(scans, 500, patience); shaperd.Status().Links[0].Drops.Superseded > 0 {
+		t.Errorf("dropped %+v", shaperd.Status().Links[0].Drops)
+	}
+}
+
 // As with plain traffic, a busy reader may take the goodbye first, so there are three tries.
 func TestSecuredLastWordsComeBeforeTheGoodbye(t *testing.T) {
 	lab.EachStack(t, func(t *testing.T, n *lab.Network, stack lab.Stack) {
