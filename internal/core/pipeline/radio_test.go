@@ -247,6 +247,21 @@ func TestAReaderThatEvictsIsFoundOnATopicThatFlowsAlone(t *testing.T) {
 	}
 }
 
+// The end of the last sample is lost, from before its early question on.
+func TestALongLostTailIsRepairedForAReaderThatEvicts(t *testing.T) {
+	c := newCrossing(t, lossy(10e6, 10*time.Millisecond, 0.02), 1, "")
+	camera := c.add(rtps.VendorFastDDS, rtps.VendorFastDDS, radio.Load{Size: 250_000, Hz: 10, Reliable: true, Depth: 1}, 30)
+	c.play(4 * time.Second)
+	camera.samples++
+	c.play(120 * time.Millisecond)
+	camera.tick(c.now - c.start)
+	c.run(150 * time.Millisecond) // nothing of this arrives
+	c.play(5 * time.Second)
+	if got := camera.reader.Got; got[len(got)-1] != 31 {
+		t.Errorf("received %v of 31", got)
+	}
+}
+
 func TestADeepReaderOnAFarLinkIsNotWaitedFor(t *testing.T) {
 	for name, v := range vendors {
 		for _, link := range []string{"far-lossy", "satellite", "bursty"} {

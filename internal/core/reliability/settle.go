@@ -53,6 +53,9 @@ func (m *Machine) settledAt(st *stream) time.Duration {
 	if f == nil || f.assured && hurried || f.pieces == 1 || f.round >= maxRetainedRounds || !st.looking && !st.worthSettling(f.pieces) {
 		return 0
 	}
+	if st.depth != evicting {
+		return f.sentAt + min(m.timeout(st), retainTime(st)) // a reader that has died must not hold up the rest
+	}
 	return f.sentAt + retainTime(st)
 }
 
@@ -110,7 +113,7 @@ func (m *Machine) repeatTail(now time.Duration, st *stream, f *flight) {
 // answers the early question. Until that answer it also names all that was still to come.
 func (st *stream) heard(now time.Duration, n *rtps.NackFrag, end int64) (upTo int64, answers bool) {
 	q := &st.early
-	if q.seq != n.Seq || q.answered {
+	if q.seq != n.Seq || q.answered || now-q.at > 2*st.Path().AnswerTime() {
 		return end, false
 	}
 	reach := min(end, n.Missing.Base+rtps.MaxSetBits)
