@@ -25,6 +25,7 @@ func advertiseDead(n *lab.Network, h *lab.Host, first, count int) {
 		script += fmt.Sprintf("ip address add 172.17.%[1]d.1/24 dev dock; ip address add fd00:%[1]d::1/64 dev dock nodad\n", i)
 	}
 	h.Sh(script)
+	h.AwaitLink("dock")
 	n.Robot.Sh("ip -6 route replace default dev eth0")
 }
 

@@ -58,6 +58,8 @@ func TestALiveAddressBehindARouterTakesOver(t *testing.T) {
 		ip address add 198.51.100.1/24 dev wire`)
 	n.Base.Sh(`ip address add 198.51.100.2/24 dev wire; ip link set wire up
 		ip route add default via 198.51.100.1 metric 10`)
+	n.Base.AwaitLink("wire")
+	router.AwaitLink("wire")
 	n.Robot.Sh("ip route replace default via " + router.Addr.String())
 	shaperd := n.Robot.Shaperd()
 	pub, sub := n.Robot.Publisher(lab.FastDDS, scans), n.Base.Subscriber(lab.FastDDS, scans)

@@ -80,6 +80,7 @@ var serverLayouts = map[string]serverLayout{
 			h.Sh(fmt.Sprintf(`ip link add cable type veth peer to%[1]d netns %[2]s; ip link set cable up; ethtool -K cable tx off`, i, box.Netns))
 			box.Sh(fmt.Sprintf(`ip link set to%[1]d up; ethtool -K to%[1]d tx off; ip addr add 198.51.100.9 dev to%[1]d; ip route add %[2]s dev to%[1]d`, i, h.Addr))
 			h.Sh("ip route add 198.51.100.9 dev cable src " + h.Addr.String())
+			box.AwaitLink(fmt.Sprint("to", i))
 		}
 		box.Peer(discoveryServer(0, netip.MustParseAddrPort("198.51.100.9:14520")))
 		return "198.51.100.9:14520", "198.51.100.9:14520"

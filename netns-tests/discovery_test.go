@@ -162,6 +162,7 @@ func TestLateStartReachesAContainerBehindNAT(t *testing.T) {
 			ethtool -K inside tx off`)
 		box.Sh(`ip addr add 198.51.100.2/24 dev eth0; ip link set eth0 up; ip route add default via 198.51.100.1
 			ethtool -K eth0 tx off`)
+		box.AwaitLink("eth0")
 		// DDS states its own address, so the way back has to be routed.
 		n.Base.Sh("ip route add 198.51.100.0/24 via " + n.Robot.Addr.String())
 		n.Robot.Sh(`nft 'table ip nat { chain out { type nat hook postrouting priority 100; oif eth0 masquerade; }; }'`)

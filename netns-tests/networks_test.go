@@ -86,9 +86,8 @@ func plugSide(near, far *lab.Host) {
 	const setUp = "ip address add %s/24 dev eth1; ip address add %s/64 dev eth1 nodad; ip link set eth1 up"
 	near.Sh(fmt.Sprintf(setUp, sideNear, sideNear6))
 	far.Sh(fmt.Sprintf(setUp, sideFar, sideFar6))
-	for _, h := range []*lab.Host{near, far} {
-		h.Sh("until ip link show eth1 | grep -q 'state UP'; do sleep 0.05; done")
-	}
+	near.AwaitLink("eth1")
+	far.AwaitLink("eth1")
 }
 
 // routeThrough makes a namespace that reaches the other hosts by way of router.

@@ -78,8 +78,15 @@ func (h *Host) Plug() {
 		route add default dev %[1]s
 		END`, Uplink, h.Addr, h.Addr6, offloadsOff))
 	h.countFragments()
-	// The kernel may take a second to act on a carrier, unless it is asked.
-	h.net.Eventually(startTimeout, h.Name+"'s link", func() bool { return h.running(Uplink) && h.net.Air.running(h.Name) })
+	h.AwaitLink(Uplink)
+	h.net.Air.AwaitLink(h.Name)
+}
+
+// AwaitLink waits until a device is running. The kernel may take a second to act on a
+// carrier, unless it is asked, and a node that starts before advertises no address there.
+func (h *Host) AwaitLink(device string) {
+	h.net.t.Helper()
+	h.net.Eventually(startTimeout, device+" on "+h.Name, func() bool { return h.running(device) })
 }
 
 // Unplug deletes the host's uplink.
