@@ -87,12 +87,6 @@ func (q *queue) tryHistory(p *sealedSample) {
 	z.delayed, z.newer, z.endsAt, z.repaired = p, newer, 0, false
 }
 
-// duringTrial takes data that the writer sends again, and reports whether the trial explains it.
-func (h *history) duringTrial() bool {
-	h.repaired = h.repaired || h.delayed != nil
-	return h.delayed != nil
-}
-
 // concludeTrial is told that a sample's turn has come, or that it is dropped.
 func (h *history) concludeTrial(p *sealedSample) {
 	switch {

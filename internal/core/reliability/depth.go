@@ -64,8 +64,7 @@ func (st *stream) testDepth(now time.Duration) {
 	}
 	f := st.flight(st.highest)
 	if st.partial && f != nil && f.seq == st.tested {
-		st.partial, st.askedAt, f.sentAt = false, now, now
-		st.expect(f.seq)
+		st.retest(now, f)
 		return
 	}
 	if f == nil || st.depth == deep || f.round > 0 || f.pieces == 1 || !st.mayEvict() {
@@ -95,13 +94,18 @@ func (st *stream) withholds(now time.Duration, f *flight, front Front) bool {
 		st.tested = 0
 		return false
 	case st.askedAt == 0:
-		st.askedAt, f.sentAt = now, now
-		st.expect(f.seq)
+		st.retest(now, f)
 	case now-st.askedAt >= st.Path().AnswerTime()/2:
 		st.depthTest = depthTest{depth: deep, testedAt: now}
 		return false
 	}
 	return true
+}
+
+// retest asks again about the sample under test, which is partial, now that the next has begun.
+func (st *stream) retest(now time.Duration, f *flight) {
+	st.partial, st.askedAt, f.sentAt = false, now, now
+	st.expect(f.seq)
 }
 
 // concludeTest takes the acknowledgement of the samples below acked.

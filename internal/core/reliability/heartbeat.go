@@ -197,10 +197,7 @@ func (m *Machine) sayHeartbeat(now time.Duration, st *stream, lowest int64, dest
 		to := st.Readers()[0].GUID() // as in ask
 		dest, h.Reader = to.Prefix, to.Entity
 	}
-	if m.wire.Heartbeat(now, st.Stream, dest, h); twice {
-		m.wire.Flush(now)
-		m.wire.Heartbeat(now, st.Stream, dest, h)
-	}
+	m.sendHeartbeat(now, st, dest, h, twice)
 	if st.phase, st.beatAt, st.progressed = running, now, false; !h.Final {
 		st.tally.called(now, h.Last)
 	}
@@ -208,6 +205,14 @@ func (m *Machine) sayHeartbeat(now time.Duration, st *stream, lowest int64, dest
 		st.timedSeq, st.timedAt = h.Last, now
 	}
 	return h.Last
+}
+
+// sendHeartbeat sends a heartbeat as it is, in two packets if twice is set.
+func (m *Machine) sendHeartbeat(now time.Duration, st *stream, dest rtps.Prefix, h rtps.Heartbeat, twice bool) {
+	if m.wire.Heartbeat(now, st.Stream, dest, h); twice {
+		m.wire.Flush(now)
+		m.wire.Heartbeat(now, st.Stream, dest, h)
+	}
 }
 
 // clamp narrows a heartbeat to what has left, and widens it to what can still be repaired.

@@ -91,9 +91,7 @@ func (m *Machine) askEarly(now time.Duration, st *stream, front Front) {
 	st.early = earlyQuestion{seq: front.Lowest, piece: rest.From, tail: tail, repeats: n - 1, at: now}
 	h := m.beginQuestion(now, st, front.Lowest)
 	h.Reader, h.Last, h.Count = rd.GUID().Entity, front.Lowest, st.takeCount()
-	m.wire.Heartbeat(now, st.Stream, rd.GUID().Prefix, h)
-	m.wire.Flush(now)
-	m.wire.Heartbeat(now, st.Stream, rd.GUID().Prefix, h) // losing it would cost a round trip
+	m.sendHeartbeat(now, st, rd.GUID().Prefix, h, true) // losing it would cost a round trip
 }
 
 // repeatTail is told that a sample has left, and repeats what its early question does not cover.
