@@ -58,8 +58,8 @@ func (s *Sorter) sortMessage(now time.Duration, d *intake.Datagram) Mark {
 			t.lengths.note(now, length)
 		}
 		t.train.add(now, &m, length, length, fullSlack)
-		if m.Role == Continues && t.train.count > 0 && fragment > 0 {
-			t.Reliable = !bareFragments(length, fragment)
+		if t.train.count > 0 && fragment > 0 { // it is full, so it is not a tail
+			t.Reliable = !bareFragments(length, fragment, m.Role == Begins)
 		}
 		if m.Reliable = t.Reliable || fragment == 0 || t.train.usual == 0; m.Role == Continues {
 			m.Samples = 0
@@ -119,8 +119,11 @@ func oneFragment(length, fragment int) bool {
 }
 
 // bareFragments reports whether a message has the length of whole fragments with no
-// HEARTBEAT_FRAG, so that its writer is not reliable.
-func bareFragments(length, fragment int) bool {
+// HEARTBEAT_FRAG, so that its writer is not reliable. A sample's first has an INFO_TS too.
+func bareFragments(length, fragment int, first bool) bool {
+	if first {
+		length -= rtps.InfoTimeLength
+	}
 	extra := (length - infoSource - rtps.DataFragOverhead) % fragment
 	return extra == 0 || extra == payloadSeal || extra == submessageSeal || extra == payloadSeal+submessageSeal
 }

@@ -221,3 +221,25 @@ func TestTracksAreBoundedAndACrowdIsSoonForgotten(t *testing.T) {
 		}
 	}
 }
+
+// Its best-effort readers need streaks, so this must show in a sample of any size.
+func TestAReliableCycloneWriterShowsInEncryptedMessages(t *testing.T) {
+	const later, heartbeatFrag, tail = infoSource + rtps.DataFragOverhead + 10*1344, 28, 6600
+	for _, middle := range []int{0, 1, 20} {
+		for _, seal := range []int{0, payloadSeal, submessageSeal} {
+			for reliable, extra := range map[bool]int{false: seal, true: seal + heartbeatFrag} {
+				r := newRig(rtps.VendorCyclone)
+				for sample := range 5 {
+					first := r.message(period, later+rtps.InfoTimeLength+extra)
+					for range middle {
+						r.message(together, later+extra)
+					}
+					// Until a sample has ended, the writer may be reliable.
+					if last := r.message(together, tail); sample > 0 && (first.Reliable != reliable || last.Reliable != reliable) {
+						t.Errorf("%d middle datagrams with %d bytes more: reliable is %t, then %t", middle, extra, first.Reliable, last.Reliable)
+					}
+				}
+			}
+		}
+	}
+}
