@@ -7,8 +7,8 @@ const (
 	// that share a queue saw it empty together, so they drain it together, as in BBR.
 	drainEvery = time.Second
 	// A link that stutters empties its own queue, and a drain costs it more. So drains
-	// are at least so many times its jitter apart.
-	drainJitters = 500
+	// are at least so many times its jitter apart, and so many times the queue for its swings.
+	drainJitters, drainSwings = 500, 150
 	// quietFor is how long a delay must outlast our silence to be someone else's:
 	// longer than another shaperd takes to notice the queue and stop too.
 	quietFor = 100 * time.Millisecond
@@ -57,7 +57,7 @@ func (e *Estimator) sank() {
 func (e *Estimator) review() {
 	d, ts := &e.drain, &e.trips
 	last, previous, now := ts.back(0), ts.back(1), e.total.at
-	every := max(drainEvery, 4*ts.base, 20*ts.gap, drainJitters*ts.jitter)
+	every := max(drainEvery, 4*ts.base, 20*ts.gap, drainJitters*ts.jitter, drainSwings*e.swings())
 	slack := e.tolerance() + e.trips.jitter
 	if e.found {
 		slack += min(timeFor(bulkPacket, e.rate), jitters*ts.jitter)

@@ -109,6 +109,26 @@ func TestOverloadOnLTE(t *testing.T) {
 	}
 }
 
+// The rate changes several times before a probe is answered.
+func TestOverloadOnFarLTE(t *testing.T) {
+	for delay, least := range map[time.Duration]float64{100 * ms: 0.87, 300 * ms: 0.75} {
+		const seeds = 4
+		var use float64
+		for seed := uint64(11); seed < 11+seeds; seed++ {
+			w := newWorld(radio.Uplink(radio.Config{Trace: radio.LTE(seed, 6*simMbit, 2*filmFor), Delay: delay}), seed)
+			r := w.add(automatic(), 40_000, 60)
+			w.run(2 * filmFor)
+			use += radio.Use(r.images, w.link.Up, 0, w.now-delay) / seeds
+			if queue := radio.Staleness(r.poses, 0, w.now).Percentile(50) - delay; queue > 100*ms+delay {
+				t.Errorf("delay %v, seed %d: odometry's median wait is %v", delay, seed, queue)
+			}
+		}
+		if use < least {
+			t.Errorf("delay %v: use %.2f, want %.2f", delay, use, least)
+		}
+	}
+}
+
 func TestOverloadSharesWithTCP(t *testing.T) {
 	for _, delay := range []time.Duration{ms, 20 * ms} {
 		w := newWorld(radio.Uplink(radio.Config{Rate: 20 * simMbit, Delay: delay}), 1)

@@ -17,6 +17,11 @@ const (
 	jitters = 4
 	// The rate can grow by target/base in a round trip, so a long path gets this part of its own.
 	baseParts, mostForBase = 8, 25 * time.Millisecond
+	// A link with more than steadyJitter is served in grants, and its rate moves while
+	// an answer is on its way. The jitters cover that for a round trip of nearBase. Beyond
+	// it, the queue covers one more for each grantEvery, up to mostForSwings.
+	steadyJitter, grantEvery = 700 * time.Microsecond, 5 * time.Millisecond
+	nearBase, mostForSwings  = 40 * time.Millisecond, 150 * time.Millisecond
 )
 
 const (
@@ -55,12 +60,22 @@ func (e *Estimator) target() time.Duration {
 	t := leastTarget + jitters*e.trips.jitter + min(e.trips.base/baseParts, mostForBase)
 	if e.found {
 		own := timeFor(ownPackets*bulkPacket, e.rate)
-		t += own + min(own, mostDoubled)
+		t += own + min(own, mostDoubled) + e.swings()
 	}
 	if e.signal == AckSignal {
 		t += EstimatorTick/2 + e.trips.gap/8 // readers answer late and seldom
 	}
 	return t
+}
+
+// swings returns the queue that keeps a far link busy when its rate rises unannounced.
+// An acknowledgement's jitter is the reader's doing, and says nothing of that.
+func (e *Estimator) swings() time.Duration {
+	if e.signal != ProbeSignal {
+		return 0
+	}
+	grants := float64(max(e.trips.base-nearBase, 0)) / float64(grantEvery)
+	return min(time.Duration(grants*float64(max(e.trips.jitter-steadyJitter, 0))), mostForSwings)
 }
 
 // short reports whether the last answer met a queue that the law could have meant.
