@@ -85,7 +85,7 @@ func NewEstimator(o EstimatorOptions) *Estimator {
 		marks:       newRing[mark](256),
 		probes:      newProber(),
 		trips:       trips{ring: newRing[trip](128)},
-		drops:       drops{sent: newRing[canary](64)},
+		drops:       drops{sent: newRing[canary](canariesKept)},
 		askingSince: Never,
 		canarySize:  bulkPacket,
 		load:        load{overloadedAt: -fitsAfter},
@@ -208,9 +208,14 @@ func (e *Estimator) restart(s Signal) {
 
 // steer sets the pace.
 func (e *Estimator) steer(now time.Duration) {
+	if e.load.idleAt == now {
+		e.interrupted = 0
+	}
 	e.pace = 0
 	if e.found {
 		e.pace = max(e.windowPace(now), e.least())
+	} else if e.interrupted > 0 && !e.spares(now) {
+		e.pace = max(e.interrupted, spread*e.meanRate(now)) // all at once, what has gathered would overflow a buffer
 	}
 	if r := &e.rivals; r.present(now) {
 		if pace := r.pace(e.total); r.held && e.signal == ProbeSignal && !e.stalled(now) {
@@ -226,7 +231,9 @@ func (e *Estimator) steer(now time.Duration) {
 	}
 	e.pace = lower(e.pace, lower(e.drops.pace(), e.fairPace(now)))
 	if now < e.drain.until && e.drain.deep || now < e.drops.trial.until || !e.found && e.stalled(now) && !e.spares(now) {
-		e.pace = e.least()
+		if e.pace = e.least(); !e.found && e.interrupted == 0 {
+			e.interrupted = max(e.meanRate(now), e.least())
+		}
 	}
 }
 

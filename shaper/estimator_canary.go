@@ -6,6 +6,9 @@ const (
 	// A canary follows so many packets: it adds 1% while no queue shows where the
 	// limit is, a quarter of that while one does, and more to confirm a suspicion.
 	canaryEvery, canaryRarely, canarySoon = 100, 400, 16
+	// So many may await a verdict. More would push the oldest out of memory unjudged.
+	// The rest of that memory is for a trial and a pause.
+	mostOpen, canariesKept = 32, 64
 )
 
 // A canary is a full-size probe, or a train of them.
@@ -48,6 +51,8 @@ func (e *Estimator) Canaries(now time.Duration) int {
 		if every = 0; now-max(last.at, d.trial.from+EstimatorTick) < EstimatorTick*3/4 {
 			return 0
 		}
+	case d.open >= mostOpen:
+		return 0
 	case e.fair.slow > 0 && d.open > 0:
 		return 0 // trains would queue behind each other
 	case d.evidence > 0 || e.fair.slow > 0 || d.limit > 0 && d.clean < standing:

@@ -63,6 +63,9 @@ func (e *Estimator) review() {
 		slack += min(timeFor(bulkPacket, e.rate), jitters*ts.jitter)
 	}
 	switch {
+	case e.found && ts.broke(1):
+		// A stall spoils a drain, and has stopped us as one would.
+		*d = drain{due: now + ts.base + lasting}
 	case d.open && last.at < d.until:
 	case d.open:
 		least := ts.least(ts.before(last.at-d.from), 0)

@@ -161,6 +161,10 @@ func (e *Estimator) cut(at time.Duration) {
 	default:
 		d.limit, d.edge = min(deepCut*d.limit, nearCut*mean), 0
 	}
+	if e.trips.base > quietFor && !e.drain.open {
+		// A buffer that was full before our first probe looks like a long way with a shallow one.
+		e.drain.due, e.drain.deep = now, true
+	}
 	if d.limit > 0 {
 		// A bucket that has run dry needs a rest before it has room for a canary.
 		d.limit, d.owed = max(d.limit, e.least()), 2*train*bulkPacket

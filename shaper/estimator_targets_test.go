@@ -237,14 +237,51 @@ func TestThreeRobotsShareALink(t *testing.T) {
 
 // The last of them never see the round trip without a full buffer in it.
 func TestRobotsThatJoinAFullBufferSlowDown(t *testing.T) {
-	w := newWorld(radio.Uplink(radio.Config{Rate: 20 * simMbit, Delay: 20 * ms}), 1)
-	fleet(w, 6, 200*ms)
-	var use float64
-	for _, r := range w.robots {
-		use += radio.Use(r.images, w.link.Up, w.now-filmFor, w.now)
+	for apart := 125 * ms; apart <= 500*ms; apart += 75 * ms {
+		w := newWorld(radio.Uplink(radio.Config{Rate: 20 * simMbit, Delay: 20 * ms}), 1)
+		fleet(w, 6, apart)
+		var use float64
+		for _, r := range w.robots {
+			use += radio.Use(r.images, w.link.Up, w.now-filmFor, w.now)
+		}
+		if use < 0.5 {
+			t.Errorf("started %v apart: %.2f of the link became whole images", apart, use)
+		}
 	}
-	if use < 0.5 {
-		t.Errorf("%.2f of the link became whole images", use)
+}
+
+// No queue has stood yet, so no rate is known at which to send what has gathered.
+func TestAnEarlyOutageOverflowsNothingAndIsSoonOver(t *testing.T) {
+	for _, at := range []time.Duration{100 * ms, 300 * ms, 1500 * ms} {
+		for _, hold := range []bool{false, true} {
+			const delay = 25 * ms
+			out := radio.Outage{At: at, For: time.Second, Hold: hold}
+			w := newWorld(radio.Uplink(radio.Config{Rate: 10 * simMbit, Delay: delay, Jitter: 2 * ms, Outage: out}), 1)
+			r := w.add(automatic(), 60_000, 60)
+			w.run(out.At + out.For + delay)
+			r.carried = 0
+			w.run(time.Second)
+			if use, lost := float64(8*r.carried)/(10*simMbit), w.up.Stats(w.now).Overflowed; use < 0.75 || lost > 0 {
+				t.Errorf("%+v: use %.2f in the next second, and %d packets overflowed", out, use, lost)
+			}
+		}
+	}
+}
+
+// Hundreds of canaries would be on their way at once.
+func TestAFarBottleneckThatOnlyDropsIsFound(t *testing.T) {
+	for name, up := range map[string]radio.Config{
+		"shallow buffer": {Rate: 10 * simMbit, Buffer: 10_000},
+		"policer":        {Policer: radio.Policer{Rate: 10 * simMbit, Burst: 100_000}},
+	} {
+		for _, up.Delay = range []time.Duration{150 * ms, 300 * ms} {
+			w := newWorld(radio.Uplink(up), 1)
+			r := w.add(automatic(), 100_000, 60)
+			w.run(2 * filmFor)
+			if use := radio.Use(r.images, up, filmFor, w.now); use < 0.6 {
+				t.Errorf("%s, delay %v: %.2f of the link became whole images", name, up.Delay, use)
+			}
+		}
 	}
 }
 

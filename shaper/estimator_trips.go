@@ -85,6 +85,17 @@ func (ts *trips) queue() time.Duration {
 	return max(least-ts.base, 0)
 }
 
+// broke reports whether the link stalled just before one of the last few trips. No
+// sender makes a queue grow by so much between two questions.
+func (ts *trips) broke(few int) bool {
+	for i := range min(few, ts.len()-1) {
+		if ts.back(i).rtt()-ts.back(i+1).rtt() > lasting {
+			return true
+		}
+	}
+	return false
+}
+
 // before returns how far back the latest trip is that was sent at least span
 // before the last, or else the oldest.
 func (ts *trips) before(span time.Duration) int {

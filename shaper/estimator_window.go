@@ -44,6 +44,8 @@ type window struct {
 	found   bool          // a queue has stood, so the rate is a capacity and not only a lower bound
 	tested  bool          // the base, by a pause in overload
 	queued  time.Duration // when one last did
+	// interrupted is the pace at which to catch up after a pause, while no queue has stood. It is 0 once nothing waits.
+	interrupted float64
 }
 
 // tolerance returns how far round trips differ with no queue at all.
@@ -160,8 +162,8 @@ func (e *Estimator) discover() {
 	bytes := last.bytes - first.bytes
 	rate := max(perSecond(bytes, last.received-first.received), e.burstRate(last))
 	if rate*ts.queue().Seconds() >= ownPackets*bulkPacket && max(perSecond(bytes, last.at-first.at), e.burstRate(last)) > e.least() {
-		if e.best == 0 {
-			e.best = rate
+		if e.best == 0 || ts.broke(from+1) { // what was proven across a stall is far too little
+			e.best = max(e.best, rate)
 		}
 		e.rate, e.found, e.queued = max(min(rate, e.best), e.least()), true, last.at
 	}
