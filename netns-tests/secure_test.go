@@ -80,15 +80,36 @@ func TestSecuredKeepAllLosesNothingAndNodesStillJoin(t *testing.T) {
 // Nothing shows the depth either. The reader would wait for each dropped sample until the writer gave it up.
 func TestADeepEncryptedHistoryArrivesWholeThroughOverload(t *testing.T) {
 	scans := lab.Topic{Name: "rt/scans", Size: 6000, Hz: 170, Reliable: true, Depth: 1000}
-	n := lab.Test(t)
-	n.Secure(lab.SROS2)
-	shaperd := n.Robot.Shaperd()
-	pub, sub := n.Robot.Publisher(lab.Cyclone, scans), n.Base.Subscriber(lab.Cyclone, scans)
-	lab.Connect(pub, sub)
-	n.Base.SetLink(lab.Link{Rate: 5e6})
-	pub.Write(scans, 500)
-	if sub.Expect(scans, 500, patience); shaperd.Status().Links[0].Drops.Superseded > 0 {
-		t.Errorf("dropped %+v", shaperd.Status().Links[0].Drops)
+	lab.EachStack(t, func(t *testing.T, n *lab.Network, stack lab.Stack) {
+		n.Secure(lab.SROS2)
+		shaperd := n.Robot.Shaperd()
+		pub, sub := n.Robot.Publisher(stack, scans), n.Base.Subscriber(stack, scans)
+		lab.Connect(pub, sub)
+		n.Base.SetLink(lab.Link{Rate: 5e6})
+		pub.Write(scans, 500)
+		if sub.Expect(scans, 500, patience); shaperd.Status().Links[0].Drops.Superseded > 0 {
+			t.Errorf("dropped %+v", shaperd.Status().Links[0].Drops)
+		}
+	})
+}
+
+// The writer gives up samples, and its reader has no room to wait for one.
+func TestAShallowReaderKeepsUpWithADeepEncryptedHistory(t *testing.T) {
+	const span = 11 * time.Second
+	scans := lab.Topic{Name: "rt/scans", Size: 6000, Hz: 140, Reliable: true, Depth: 80}
+	latest := scans
+	latest.Depth = 1
+	plain, shaped := besidePlainDDS(t, lab.Test(t), autoRate(5e6), func(_ *testing.T, n *lab.Network, _ *lab.Daemon) lab.Samples {
+		n.Secure(lab.SROS2)
+		pub, sub := n.Robot.Publisher(lab.FastDDS, scans), n.Base.Subscriber(lab.FastDDS, latest)
+		defer pub.Kill()
+		lab.Connect(pub, sub)
+		pub.Write(scans, lab.Forever)
+		time.Sleep(span)
+		return sub.Samples(latest)
+	})
+	if err := asMany(plain, shaped); err != nil {
+		t.Error(err)
 	}
 }
 

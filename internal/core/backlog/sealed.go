@@ -249,7 +249,7 @@ func (q *queue) sealedContract() policy.Contract {
 	}
 	// An announced KEEP_LAST may be deep, and what it still has, its readers wait for.
 	if c.History != policy.KeepAll {
-		if c.History = policy.UnknownHistory; q.sealed.overwrites {
+		if c.History = policy.UnknownHistory; q.sealed.overwrites && !q.deep() {
 			c.History = policy.KeepLast
 		}
 	}
@@ -281,8 +281,10 @@ func (q *queue) needsStreaks() bool {
 func (b *Backlog) beginSealedSample(now time.Duration, q *queue, p *sealedSample) {
 	z := q.sealed
 	if p.origin == sealed.Written {
-		if p.index != z.sentIndex+1 && q.needsStreaks() {
-			z.streakEnd = p.index + policy.Streak - 1
+		if p.index != z.sentIndex+1 {
+			if z.streakFrom, z.cutShort = p.index, false; q.needsStreaks() {
+				z.streakEnd = p.index + policy.Streak - 1
+			}
 		}
 		z.sentIndex, z.sentSeq, z.probes = p.index, p.lastSeq, max(z.probes-1, 0)
 	}
@@ -327,7 +329,7 @@ func (b *Backlog) viewSealedSamples(now time.Duration, q *queue) []policy.Sealed
 		}
 		v := p.SealedSample
 		v.Abandoned = q.abandoned(p)
-		v.Fixed = p.Order <= z.roundEnd && now < z.roundUntil ||
+		v.Fixed = p.Order <= z.roundEnd && now < z.roundUntil || q.inDeepStreak(p) ||
 			p.origin == sealed.Written && p.index <= z.streakEnd && (now-p.Arrived < policy.StreakAge || p.index+policy.Streak-2 == z.streakEnd)
 		b.sealedSampleView, b.viewed = append(b.sealedSampleView, v), append(b.viewed, p)
 	}
@@ -391,10 +393,11 @@ func (b *Backlog) evictSealedSample(q *queue, why meter.Reason) bool {
 	if p == nil {
 		return false
 	}
-	if q.sealed.traits.Disguised && q.linkLoad().Overloaded() {
-		q.sealed.overwrites = true // or the queue would fill with what the reader asks for again and again
+	z := q.sealed
+	if z.cutShort = true; z.traits.Disguised && !z.overwrites && q.linkLoad().Overloaded() {
+		z.overwrites, z.proven = true, 0 // or the queue would fill with what the reader asks for again and again
 	}
-	if last := q.sealed.sealedSamples.Back(); !last.begun && q.sealedContract().KeepsSealed() && (!q.sealed.traits.Hidden || q.sealed.probes > 0) {
+	if last := z.sealedSamples.Back(); !last.begun && !q.deep() && q.sealedContract().KeepsSealed() && (!z.traits.Hidden || z.probes > 0) {
 		b.dropSealedSample(q, last, why)
 		return true
 	}

@@ -32,6 +32,9 @@ type Writer struct {
 	// RepairsEarly says that it puts heartbeats among a sample's fragments, so that
 	// readers ask for those still on their way, and it sends them again.
 	RepairsEarly bool
+	// BeatsWhenFull says that a heartbeat follows all its data while its history is
+	// full, or has given up a sample that is not acknowledged, and little of it otherwise.
+	BeatsWhenFull bool
 	// History is what it has if its announcement states none.
 	History rtps.History
 	// UnackedBytes, unless 0, is how much a KEEP_ALL writer leaves unacknowledged
@@ -58,6 +61,9 @@ type Reader struct {
 	// GapSpoilsPartial says that a GAP for a sample of which it holds a part may make
 	// it deliver wrong bytes, or samples out of order.
 	GapSpoilsPartial bool
+	// Reorders is how deep a writer's history may be for it to hold what comes while it
+	// waits for a lost sample.
+	Reorders int
 	// AnswerDelay is how long after a heartbeat it looks at what it lacks.
 	AnswerDelay time.Duration
 	// Liveliness is what it takes as a sign that a writer lives.
@@ -120,6 +126,7 @@ var table = map[rtps.Vendor]*Dialect{
 			SkipsUnknownReaders: true,           // it hands DATA to every reader of the writer, whichever is named
 			AsksForEveryPartial: false,          // it stops at the first partial sample
 			EvictsPartial:       false,          // it reassembles outside its history
+			Reorders:            128,            // Internal/PrimaryReorderMaxSamples
 			Liveliness:          ByAnyHeartbeat, // it renews the lease before it looks at the count or at reliability
 		},
 		Participant: Participant{
@@ -139,6 +146,7 @@ var table = map[rtps.Vendor]*Dialect{
 			OneLocator:        false,                // it sends to every locator of a peer
 			IgnoresStaleNacks: true,                 // it counts such a sample as acknowledged, if it was the next in line
 			RepairsEarly:      true,                 // with any fragment that fills its send buffer
+			BeatsWhenFull:     true,                 // to get the acknowledgements that would make room
 			History:           rtps.HistoryUnstated, // before 3.0 it announces none
 		},
 		Reader: Reader{
@@ -148,6 +156,7 @@ var table = map[rtps.Vendor]*Dialect{
 			AsksForEveryPartial: true,                 // it sends a NACK_FRAG for each
 			EvictsPartial:       true,                 // a partial sample takes a place in its history
 			GapSpoilsPartial:    true,                 // 2.6 and 2.9 free the part, and leave it in their instance's list
+			Reorders:            20,                   // they wait in its history, which is 10 deep in ROS, and overload leaves half at most
 			AnswerDelay:         5 * time.Millisecond, // ReaderTimes::heartbeatResponseDelay
 			Liveliness:          ByFragment,           // its best-effort reader ignores heartbeats, and its reliable one old counts
 		},

@@ -289,6 +289,39 @@ func TestAHiddenHistoryIsTriedBeforeAnythingIsDropped(t *testing.T) {
 	}
 }
 
+// A Fast DDS reader has no room for what comes while it waits out a deep history, so each hole costs that much.
+func TestADeepHistoryGoesInLongStreaks(t *testing.T) {
+	const size, count, period = 20_000, 4000, 4 * time.Millisecond // twice the link
+	for _, depth := range []int64{10, 110, count} {
+		eachSealer(t, twentyMbit+"limits: {memory: 128MiB}\n", func(t *testing.T, s *sealer) {
+			if s.vendor != rtps.VendorFastDDS {
+				return
+			}
+			var last sealedPiece
+			var left, holes int64
+			for seq := int64(1); seq <= count; seq++ {
+				var first int64
+				if seq%10 == 0 || seq-last.seq > depth {
+					first = max(seq-depth+1, 1)
+				}
+				s.write(imageKey, seq, size, 0, first)
+				for _, p := range s.left(period) {
+					if left++; p.seq != last.seq+1 {
+						holes++
+					}
+					last = p
+				}
+			}
+			switch deep := depth > 20; {
+			case !deep && last.at > 100*time.Millisecond:
+				t.Errorf("depth %d: the last sample waited for %v", depth, last.at)
+			case deep && (holes*depth > left/10 || (holes == 0) != (depth == count)):
+				t.Errorf("depth %d: %d samples left, with %d holes", depth, left, holes)
+			}
+		})
+	}
+}
+
 func TestTheMemoryLimitCostsWholeSealedSamples(t *testing.T) {
 	eachSealer(t, twentyMbit+"limits: {memory: 4MiB}\n", func(t *testing.T, s *sealer) {
 		var all []sealedPiece

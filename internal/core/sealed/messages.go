@@ -74,6 +74,9 @@ func (s *Sorter) sortMessage(now time.Duration, d *intake.Datagram) Mark {
 			m.Writer, m.Precious = classAlias(d, smallClass), !t.lengths.familiar(now, length)
 		}
 	}
+	if vendor.Writer.BeatsWhenFull && (m.Role == Begins || m.Role == Continues) {
+		m.History = s.track(now, m.Writer, d).beats.message(length)
+	}
 	return m
 }
 

@@ -96,6 +96,8 @@ type Traits struct {
 	Answered bool
 	// Disguised says that samples which are sent again look like new ones.
 	Disguised bool
+	// History is what its heartbeats say of its history, where only their lengths show.
+	History History
 	// Oldest is the first sample that the writer still has, if its heartbeats show.
 	Oldest int64
 }
@@ -127,6 +129,7 @@ type track struct {
 	Traits
 	used     time.Duration
 	resentAt time.Duration
+	beats    beats
 	numbers  numbers
 	train    train
 	lengths  *lengths // of a participant that encrypts whole messages

@@ -206,6 +206,41 @@ func TestEncryptedMessagesAreClassedByLength(t *testing.T) {
 	}
 }
 
+func TestAFullHistoryShowsInARunOfHeartbeats(t *testing.T) {
+	const length = 1000
+	for name, write := range map[string]func(r *rig, beat bool) Mark{
+		"submessages": func(r *rig, beat bool) Mark {
+			ciphers := []intake.Cipher{{Key: images, Length: length}}
+			if beat {
+				ciphers = append(ciphers, intake.Cipher{Key: images, Length: heartbeat})
+			}
+			return r.encrypted(period, ciphers...)
+		},
+		"messages": func(r *rig, beat bool) Mark {
+			if beat {
+				return r.message(period, length+heartbeat)
+			}
+			return r.message(period, length)
+		},
+	} {
+		for vendor, want := range map[rtps.Vendor][2]History{rtps.VendorFastDDS: {Roomy, Full}, rtps.VendorCyclone: {Untold, Untold}} {
+			r := newRig(vendor)
+			var got [2]History
+			for i := range 50 {
+				if got[0] = write(r, i%15 < 2).History; got[0] == Full {
+					t.Errorf("%s: full at sample %d, with two heartbeats in fifteen", name, i)
+				}
+			}
+			for range 4 {
+				got[1] = write(r, true).History
+			}
+			if got != want {
+				t.Errorf("%s, vendor %v: %v, want %v", name, vendor, got, want)
+			}
+		}
+	}
+}
+
 func TestTracksAreBoundedAndACrowdIsSoonForgotten(t *testing.T) {
 	r := newRig(rtps.VendorCyclone)
 	for key := range rtps.KeyID(maxTracks + 100) {

@@ -84,8 +84,11 @@ func (s *Sorter) weigh(now time.Duration, d *intake.Datagram) (l load, mixed boo
 		switch {
 		case !isData && c.Length != rtps.InfoTimeLength:
 			t := s.track(now, keyAlias(d, c.Key), d)
-			t.Reliable, t.Answered = true, t.Answered || c.Directed
+			t.Reliable, t.Answered, t.beats.since = true, t.Answered || c.Directed, true
 		case isData && c.Key == l.key:
+			if t := s.track(now, keyAlias(d, c.Key), d); habits(d).Writer.BeatsWhenFull {
+				t.History = t.beats.data()
+			}
 			if l.first == 0 {
 				l.first, l.stamped, l.directed = c.Length, stamped || c.Stamped, c.Directed
 			}
