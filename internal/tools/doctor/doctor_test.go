@@ -42,6 +42,8 @@ var cases = []struct {
 	{"full Wi-Fi, observed", func(s *scene) { s.fullWiFi(); s.shape(); s.Daemon.After.Observe = true }, codes{Overloaded, BlockedPublisher}, "without --observe"},
 	{"full Wi-Fi, no pings", func(s *scene) { s.fullWiFi(); s.noPings() }, codes{Overloaded, BlockedPublisher}, "/odom, from the same process, left 120 ms"},
 	{"full Wi-Fi, and another program's dead address", func(s *scene) { s.fullWiFi(); s.link.Unresolved = []netip.Addr{docker} }, codes{Overloaded, BlockedPublisher}, ""},
+	{"full Wi-Fi that drops a train of pings", func(s *scene) { s.fullWiFi(); s.peer.Capacity, s.peer.Large.Lost = 0, 20 }, codes{Overloaded, BlockedPublisher}, ""},
+	{"full Wi-Fi, and loss", func(s *scene) { s.fullWiFi(); s.peer.Capacity = 0; s.lose(20) }, codes{Overloaded, Loss, IPFragments, BestEffort, BlockedPublisher}, ""},
 	{"a named node", func(s *scene) { s.fullWiFi(); s.imageWriter().Node = "/cam" }, codes{Overloaded, BlockedPublisher}, "(node /cam)"},
 	{"a container behind a full qdisc", func(s *scene) { s.link.Qdisc = evidence.Queue{Busy: 1, Bytes: 1e6} }, codes{Overloaded}, "100% of the time"},
 	{"a full modem", func(s *scene) { s.fullModem(); s.lose(100) }, codes{Overloaded}, "carries about 5.00 Mbit/s"},

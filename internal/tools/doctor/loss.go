@@ -63,7 +63,9 @@ func (x *exam) loss() {
 		if congested(p) {
 			continue
 		}
-		if lossOf(p) > loss {
+		// So it is when that queue is this host's, which has room for a small ping as a rule.
+		overflowed := x.localQueue() != "" && answers(*p) && p.Small.Lost < leastLost
+		if lossOf(p) > loss && !overflowed {
 			worst, loss = p, lossOf(p)
 		}
 		dropped = dropped || x.tooLarge(p)
