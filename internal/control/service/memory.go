@@ -29,7 +29,7 @@ func limitMemory(queues int64) {
 // would run back to back.
 func softLimit(queues, live int64) int64 {
 	const room = 10 << 20
-	return max(min(queues, math.MaxInt64-runtimeAllowance)+runtimeAllowance, live+live/8+room+max(live-queues, 0)/2)
+	return max(min(queues, math.MaxInt64-runtimeAllowance)+runtimeAllowance, live+live/8+room+max(live-queues, 0)/4)
 }
 
 // followHeap brings the limit up to date after each collection, until ctx ends.

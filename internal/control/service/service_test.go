@@ -243,7 +243,7 @@ func TestFailedStartLeavesNothing(t *testing.T) {
 
 func TestTheCollectorAlwaysHasRoom(t *testing.T) {
 	const mib = 1 << 20
-	if full, tables := softLimit(64*mib, 64*mib), softLimit(4*mib, 24*mib); full != 82*mib || tables != 47*mib {
+	if full, tables := softLimit(64*mib, 64*mib), softLimit(4*mib, 24*mib); full != 82*mib || tables != 42*mib {
 		t.Errorf("%d MiB with full queues, %d with full tables", full/mib, tables/mib)
 	}
 }
