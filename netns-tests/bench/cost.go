@@ -51,7 +51,7 @@ func costScenarios() []*scenario {
 			targets: []target{atLeast(auto, goodput, 0.95).times(goodput, stock)},
 		}, {
 			name: "idle", about: "matched nodes that publish nothing",
-			stacks: cycloneOnly, modes: []mode{fixed, auto, oldAuto}, duration: 10 * time.Second, alone: true, measure: idle,
+			stacks: cycloneOnly, modes: []mode{moved, fixed, auto, oldAuto}, duration: 10 * time.Second, alone: true, measure: idle,
 			targets: []target{
 				under(fixed, daemonCPU, 0.2), under(auto, daemonCPU, 0.2), atMost(auto, daemonCPU, 0.25).times(daemonCPU, oldAuto),
 				under(fixed, daemonRSS, 30),

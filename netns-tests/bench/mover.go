@@ -67,7 +67,7 @@ func (m *mover) turn(now time.Duration) {
 		burstGap = 10 * time.Millisecond // longer pauses lie between samples
 		full     = 200                   // frames
 	)
-	m.port.Renew(now)
+	m.port.Renew(now + packet.RenewEvery) // as a dozing pipeline does
 	m.paid = max(m.paid, now-2*batch)
 	read := 0
 	for f, ok := m.port.Read(); ok; f, ok = m.port.Read() {
@@ -95,7 +95,7 @@ func (m *mover) turn(now time.Duration) {
 	case read >= 4:
 		m.port.Nap(packet.Now() + 100*time.Microsecond) // as the pipeline does
 	default:
-		m.port.Wait(now + packet.RenewEvery)
+		m.port.Wait(now + packet.DozeTime)
 	}
 }
 
