@@ -17,6 +17,7 @@ type link struct {
 	load          Load
 	queue         []Sample
 	round, seq    int64
+	depth         int64 // of the writer's history, over all instances; 0 if it gives up nothing
 	sent          []Sample
 	waits         []time.Duration
 }
@@ -40,6 +41,9 @@ func (l *link) write(now time.Duration, key int) {
 	}
 	l.load, l.seq = l.load.Arrival(now, len(l.queue), waited), l.seq+1
 	l.queue = append(l.queue, Sample{Seq: l.seq, Arrived: now, Instance: [16]byte{byte(key)}, Whole: true})
+	for i := range l.queue {
+		l.queue[i].Abandoned = l.depth > 0 && l.queue[i].Seq <= l.seq-l.depth
+	}
 	Shed(now, l.Contract, l.Rule, Queue{l.queue, l.load, l.round, l.free - l.service})
 	before := len(l.queue)
 	if l.queue = slices.DeleteFunc(l.queue, func(s Sample) bool { return s.Fate != Keep }); len(l.queue) < before {
@@ -88,6 +92,24 @@ func TestOverloadFillsTheLinkWithFreshSamplesOfEveryInstance(t *testing.T) {
 		for key := 0; key < keys && l.Keys != Unkeyed; key++ {
 			if !slices.ContainsFunc(late, func(s Sample) bool { return int(s.Instance[0]) == key }) {
 				t.Fatalf("seed %d: instance %d of %d starves", seed, key, keys)
+			}
+		}
+	}
+}
+
+func TestHiddenInstancesDoNotFallIntoStepWithTheDrops(t *testing.T) {
+	for _, delivery := range []Delivery{Reliable, BestEffort} {
+		for _, keys := range []int{2, 3, 4, 6} {
+			for share := 2; share <= 4; share++ {
+				l := link{Contract: Contract{Topic: State, History: KeepLast, Delivery: delivery}, service: 100 * ms, depth: int64(keys)}
+				l.play(rand.New(rand.NewPCG(1, 2)), 1, keys, float64(share))
+				turns := make([]int, keys)
+				for _, s := range l.sent[len(l.sent)/5 : len(l.sent)*9/10] {
+					turns[s.Instance[0]]++
+				}
+				if slices.Min(turns) == 0 || len(l.sent) > 220 {
+					t.Errorf("delivery %d, %d times the link: the instances got %v of %d turns", delivery, share, turns, len(l.sent))
+				}
 			}
 		}
 	}

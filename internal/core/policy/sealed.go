@@ -32,9 +32,9 @@ func (c Contract) KeepsSealed() bool {
 // what is sent again looks new, but for coming in bursts.
 func ShedSealed(c Contract, disguised bool, l Load, round uint64, sealedSamples []SealedSample) {
 	var newer sizes
-	spared := 1
+	spared := 0
 	if c.Anonymous() && c.Delivery == BestEffort {
-		spared += int(coin(int64(round)))
+		spared = dither(int64(round))
 	}
 	asked := c.Delivery == Reliable // the latest answer to a reader is yet to be found
 	for end, writes := len(sealedSamples), 0; end > 0; writes++ {
@@ -47,7 +47,7 @@ func ShedSealed(c Contract, disguised bool, l Load, round uint64, sealedSamples 
 		asked = asked && !answer
 		for i := end - 1; i >= start; i-- {
 			p := &sealedSamples[i]
-			stale := writes >= spared && !answer && newer.has(p.Bytes)
+			stale := writes > min(spared, 1) && len(sealedSamples)-1-i > spared && !answer && newer.has(p.Bytes)
 			if c.KeepsSealed() {
 				stale = writes > 0 && p.Abandoned && c.Topic != Service && c.Topic != Discovery && c.History != KeepAll
 			}

@@ -2,6 +2,7 @@ package policy
 
 import (
 	"cmp"
+	"math"
 	"math/bits"
 	"time"
 )
@@ -172,18 +173,25 @@ func (c Contract) stale(now time.Duration, s *Sample, newer count, q *Queue) boo
 	case !c.Anonymous() && (c.Delivery == BestEffort || expiring || c.History == KeepLast && c.Topic == State):
 		return newer.values > 0
 	case c.Delivery == BestEffort, expiring && !c.Durable:
-		// Instances that are written in turn must not fall into step with the
-		// drops, so now and then one more write stays.
-		return newer.writes > int(coin(q.Round))
+		spared := dither(q.Round)
+		return newer.writes > min(spared, 1) && newer.values > spared // one write of many samples is shift enough
 	}
-	return s.Abandoned && c.History != KeepAll
+	return s.Abandoned && c.History != KeepAll && (c.Keys != KeysHidden || newer.abandoned >= dither(q.Round))
 }
 
-// coin is 0 or 1, with no pattern over evenly spaced numbers.
-func coin(n int64) uint64 {
-	const golden = 0x9e3779b97f4a7c15 // 2⁶⁴/φ, as in Fibonacci hashing
-	hi, lo := bits.Mul64(uint64(n)*golden, uint64(n)^golden)
-	return (hi ^ lo) >> 63
+// dither returns how many stale samples stay in a round, so that instances that are
+// written in turn do not fall into step with the drops. Each more is a third as
+// likely, which costs half a period on average. Evenly spaced rounds show no pattern.
+func dither(round int64) (n int) {
+	const (
+		golden = 0x9e3779b97f4a7c15 // 2⁶⁴/φ, as in Fibonacci hashing
+		most   = 3
+	)
+	hi, lo := bits.Mul64(uint64(round)*golden, uint64(round)^golden)
+	for bound := uint64(math.MaxUint64 / 3); n < most && ^(hi^lo) < bound; bound /= 3 {
+		n++
+	}
+	return n
 }
 
 // A count is how much waits behind a sample, and is whole.
@@ -191,12 +199,15 @@ type count struct {
 	values int     // samples of its instance, or of any if keys are hidden
 	writes int     // groups of samples that were written together, its own apart
 	next   *Sample // the newest of its instance, if keys are shown
+	// abandoned counts those, of any instance, that the writer has given up.
+	abandoned int
 }
 
 // successors counts as a queue is walked from its newest sample back.
 type successors struct {
 	span      time.Duration // of one write
 	values    int
+	abandoned int
 	instances map[[16]byte]count
 	writes    int
 	written   time.Duration // when the latest sample of the write being walked came
@@ -212,8 +223,11 @@ func (w *successors) of(c Contract, s *Sample) count {
 	if c.Keys == KeysShown {
 		n = w.instances[s.Instance]
 	}
-	if n.writes = w.writes; !s.Whole {
+	if n.writes, n.abandoned = w.writes, w.abandoned; !s.Whole {
 		return n
+	}
+	if s.Abandoned {
+		w.abandoned++
 	}
 	if w.values++; c.Keys == KeysShown {
 		if w.instances == nil {
