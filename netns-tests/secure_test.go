@@ -115,16 +115,22 @@ func TestAShallowReaderKeepsUpWithADeepEncryptedHistory(t *testing.T) {
 
 // As with plain traffic, a busy reader may take the goodbye first, so there are three tries.
 func TestSecuredLastWordsComeBeforeTheGoodbye(t *testing.T) {
-	lab.EachStack(t, func(t *testing.T, n *lab.Network, stack lab.Stack) {
-		report := lab.Topic{Name: "rt/report", Size: 20_000, Reliable: true, Depth: 20}
-		n.Secure(lab.SROS2)
-		n.Robot.Shaperd("--rate", "5mbit")
-		var got lab.Samples
-		for range 3 {
-			if got = lastWords(n, stack, report, 10); got.Are(1, 10) {
-				return
-			}
-		}
-		t.Errorf("received %v of 10", got)
-	})
+	t.Parallel()
+	for _, protection := range lab.Protections {
+		t.Run(string(protection), func(t *testing.T) {
+			lab.EachStack(t, func(t *testing.T, n *lab.Network, stack lab.Stack) {
+				// A best-effort writer does not linger, so its goodbye has the most to overtake.
+				report := lab.Topic{Name: "rt/report", Size: 20_000, Reliable: protection == lab.SROS2, Depth: 20}
+				n.Secure(protection)
+				n.Robot.Shaperd("--rate", "5mbit")
+				var got lab.Samples
+				for range 3 {
+					if got = lastWords(n, stack, report, 10); got.Are(1, 10) {
+						return
+					}
+				}
+				t.Errorf("received %v of 10", got)
+			})
+		})
+	}
 }

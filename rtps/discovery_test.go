@@ -125,6 +125,12 @@ func TestWithdrawn(t *testing.T) {
 			t.Errorf("%s: %v, %v", c.name, got, ok)
 		}
 	}
+	// Cyclone DDS's secure goodbye has no key hash.
+	secure := Data{Writer: SecureParticipantsWriter, InlineQoS: Params{discoveryHex(t, status+"00010000"), true},
+		Payload: Withdrawal(ParticipantsWriter, 1, guid).Payload}
+	if got, ok := secure.Withdrawn(); !ok || got != guid {
+		t.Errorf("a secured participant: %v, %v", got, ok)
+	}
 	for _, writer := range []EntityID{ParticipantsWriter, SubscriptionsWriter} {
 		d := Withdrawal(writer, 2, guid)
 		if got, ok := d.Withdrawn(); !ok || got != guid || d.Droppable() {

@@ -29,7 +29,7 @@ func Withdrawal(writer EntityID, seq int64, gone GUID) Data {
 
 // keyParam returns the parameter that holds the key of a discovery writer's samples.
 func keyParam(writer EntityID) uint16 {
-	if writer == ParticipantsWriter {
+	if writer == ParticipantsWriter || writer == SecureParticipantsWriter {
 		return paramParticipantGUID
 	}
 	return paramEndpointGUID

@@ -12,9 +12,9 @@ import (
 // plainWriters maps the discovery writers of DDS Security to the ordinary ones.
 // Their samples can be read if they are only signed, but never asked for.
 var plainWriters = map[rtps.EntityID]rtps.EntityID{
-	0xff0101c2: rtps.ParticipantsWriter,
-	0xff0003c2: rtps.PublicationsWriter,
-	0xff0004c2: rtps.SubscriptionsWriter,
+	rtps.SecureParticipantsWriter:  rtps.ParticipantsWriter,
+	rtps.SecurePublicationsWriter:  rtps.PublicationsWriter,
+	rtps.SecureSubscriptionsWriter: rtps.SubscriptionsWriter,
 }
 
 // Observe learns from a datagram that left through an interface or, if inbound,
