@@ -32,6 +32,7 @@ func (e *Estimator) SetCanarySize(bytes int) { e.canarySize = max(bytes, 1) }
 // leaves unnoticed a bottleneck that shows no delay.
 func (e *Estimator) Canaries(now time.Duration) int {
 	d := &e.drops
+	d.watched = true
 	var last mark
 	if d.sent.len() > 0 {
 		last = d.sent.back(0).mark

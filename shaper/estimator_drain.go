@@ -101,7 +101,7 @@ func (e *Estimator) review() {
 	case e.found && !d.deep && last.rtt()-ts.base <= slack && (last.waits == previous.waits || ts.back(standing-1).rtt()-ts.base > slack):
 		d.due = last.at + every
 	case now < d.due:
-	case e.found || ts.base > nearby && e.meanRate(now)*ts.base.Seconds() >= leastBuffer:
+	case e.found || e.mayOverflow():
 		pause := min(max(last.rtt()-ts.base, e.target()), lasting) + settle + min(ts.base/2, quietFor)
 		if d.deep {
 			pause += quietFor
@@ -111,4 +111,13 @@ func (e *Estimator) review() {
 		}
 		*d = drain{from: now, until: now + min(pause, time.Second), open: true, deep: d.deep || !e.found, base: ts.base}
 	}
+}
+
+// mayOverflow reports whether the base may be a buffer that was full before the first
+// probe. Such a buffer drops canaries, so while those pass, a far link is not paused to see.
+func (e *Estimator) mayOverflow() bool {
+	base, d := e.trips.base, &e.drops
+	dropping := d.evidence > proof/2 || d.lostAt > 0 && d.clean < standing
+	return base > nearby && e.meanRate(e.total.at)*base.Seconds() >= leastBuffer &&
+		(dropping || e.drain.deep || !d.watched || e.signal != ProbeSignal)
 }

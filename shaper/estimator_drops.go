@@ -40,6 +40,7 @@ type drops struct {
 	noise    float64 // the share of them that is lost at any rate
 	before   float64 // noise, before the present suspicion
 	evidence float64
+	watched  bool // the caller asks for canaries
 
 	trial trial
 

@@ -13,6 +13,8 @@ const (
 	outrunBy = 0.8
 	// timingError is how far the hosts may move two answers apart.
 	timingError = 200 * time.Microsecond
+	// So many more slow trains are asked for where jitter blurs them. Fewer came by chance on simulated radios.
+	blurredTrains = 12
 	// A train that measures fills most of a tick, within these bounds. Only its second half
 	// is timed: the first takes turns with the last of our data, or uses up a shaper's burst.
 	trainFor, shortestTrain, longestTrain = EstimatorTick * 9 / 10, 7, 64
@@ -60,9 +62,16 @@ func (e *Estimator) suspect(c canary) {
 	}
 	bytes, took, from := int64((c.count-1)*c.size), c.last-c.first, ts.before(quietFor)
 	queued := ts.least(from, 0)-ts.base > took/2 || ts.most(from)-ts.base > 2*took+e.tolerance()+jitters*f.jitter
-	if queued || perSecond(bytes, took-2*f.jitter-timingError) >= outrunBy*e.meanRate(c.at) {
+	switch mean := e.meanRate(c.at); {
+	case perSecond(bytes, took) > mean: // which such a queue never allows
+		f.slow = 0
+	case queued || perSecond(bytes, took-2*f.jitter-timingError) >= outrunBy*mean:
 		f.slow = max(f.slow-1, 0)
-	} else if f.slow++; f.slow > standing {
+	default:
+		f.slow++
+	}
+	// Jitter slows some trains too, so the nearer it is to their packets' spacing, the more it takes.
+	if blur := min(float64(c.count-1)*float64(f.jitter)/float64(max(took, 1)), 1); f.slow > standing+int(blur*blurredTrains) {
 		rate := max(2*perSecond(bytes, took), e.least()) // it took turns with our data
 		*f = fairQueue{share: rate, boundAt: e.total.at}
 		for i := range f.rates {

@@ -29,7 +29,9 @@ type load struct {
 	overloadedAt time.Duration
 	shortAt      time.Duration // when the queue was last short
 	longAt       time.Duration // and when it last was not
+	aloneAt      time.Duration // and when it last held only our own bytes
 	fading       bool
+	drained      bool    // others' bytes last left it as shaperds' do, after about a second
 	crowded      float64 // the part of the last second or so in which a queue stood
 }
 
@@ -42,6 +44,14 @@ func (l *load) tick(now time.Duration, waited bool) {
 	}
 }
 
+// alone notes that the queue holds nothing but our own bytes.
+func (l *load) alone(now time.Duration) {
+	if stood := now - l.aloneAt; stood > drainEvery/2 {
+		l.drained = stood <= patience
+	}
+	l.aloneAt = now
+}
+
 func (l *load) backlogged(now time.Duration) bool { return now-l.idleAt > lasting }
 
 func (l *load) fits(now time.Duration) bool { return now-l.overloadedAt >= fitsAfter }
@@ -50,8 +60,11 @@ func (l *load) fits(now time.Duration) bool { return now-l.overloadedAt >= fitsA
 // so its overload shows in the path's queue.
 func (e *Estimator) weigh() {
 	l, last := &e.load, e.trips.back(0)
+	if last.rtt()-e.trips.base <= e.tolerance()+e.ownQueue(last) {
+		l.alone(last.at)
+	}
 	var stands float64
-	if last.rtt()-e.trips.base > e.tolerance() {
+	if last.rtt()-e.trips.base > e.tolerance()+2*e.trips.jitter {
 		stands = 1
 	}
 	l.crowded += (stands - l.crowded) * min((last.at-e.trips.back(1).at).Seconds(), 1)
@@ -69,11 +82,21 @@ func (e *Estimator) weigh() {
 	}
 }
 
+// ownQueue returns how long our own bytes would have made a probe wait, at the best rate.
+func (e *Estimator) ownQueue(t trip) (wait time.Duration) {
+	for i := 0; i < e.marks.len() && e.marks.back(i).at > t.at-lasting; i++ {
+		if m := e.marks.back(i); m.at < t.at {
+			wait = max(wait, timeFor(float64(t.bytes-m.bytes), max(e.best, e.least()))-(t.at-m.at))
+		}
+	}
+	return wait
+}
+
 // crowds reports whether a large load fits only at the cost of other shaperds. Their
 // queue stands for most of the time. Unlike TCP's, it is drained and does not overflow.
 func (e *Estimator) crowds() bool {
 	l, at := &e.load, e.trips.back(0).at
-	return e.found && l.crowded > mostOfTheTime && (!l.fading || at-l.longAt > lasting) &&
+	return e.found && l.drained && l.crowded > mostOfTheTime && (!l.fading || at-l.longAt > lasting) &&
 		at-e.emptyAt < patience && at-e.drops.lostAt > 2*rivalry && e.meanRate(at) > largeLoad*max(e.best, e.rivals.capacity)
 }
 

@@ -64,6 +64,24 @@ func TestALoadThatFitsIsLeftAloneOnLTE(t *testing.T) {
 	}
 }
 
+func TestALoadThatFitsIsLeftAloneOnAFarOrJitteryLink(t *testing.T) {
+	for _, rate := range []int64{2 * simMbit, 30 * simMbit} {
+		for _, up := range []radio.Config{
+			{Delay: 3 * ms, Jitter: 10 * ms}, {Delay: 25 * ms, Jitter: 10 * ms}, {Delay: 100 * ms}, {Delay: 100 * ms, Jitter: 10 * ms}, {Delay: 300 * ms, Jitter: 3 * ms},
+		} {
+			for hz, share := range map[float64]float64{10: 0.3, 30: 0.8, 250: 0.8} {
+				doesNoHarm(t, fmt.Sprint(rate, " bit/s, ", up.Delay, "+", up.Jitter, ", ", hz, " Hz"), func(l law) (*world, *robot) {
+					up.Rate = rate
+					w := newWorld(radio.Uplink(up), 1)
+					r := w.add(l, int(share*float64(rate)/8/hz), hz)
+					w.run(8 * time.Second)
+					return w, r
+				})
+			}
+		}
+	}
+}
+
 // In each fade the load falls over 300 kB behind, which a modem's buffer holds.
 func TestALoadThatFitsIsCarriedThroughAFade(t *testing.T) {
 	for _, fade := range []struct {
