@@ -17,8 +17,17 @@ type canary struct {
 	count, answers      int
 	first, middle, last time.Duration // of the answers
 	size                int           // of each
-	paused              bool          // our data was, so that it measures a fair queue
+	purpose             purpose
 }
+
+// A purpose is what a canary is sent to show.
+type purpose uint8
+
+const (
+	behindData purpose = iota // whether data is dropped
+	inPause                   // the rate of a fair queue
+	onTrial                   // whether it is dropped with no data ahead of it
+)
 
 // half returns the number of answers after which a train is timed.
 func (c canary) half() int { return c.count - c.count/2 }
@@ -47,11 +56,13 @@ func (e *Estimator) Canaries(now time.Duration) int {
 			return 0
 		}
 		e.fair.train = 0
-		return e.release(canary{mark: mark{at: now}, count: n, paused: true})
+		return e.release(canary{mark: mark{at: now}, count: n, purpose: inPause})
 	case now < d.trial.until:
-		if every = 0; now-max(last.at, d.trial.from+EstimatorTick) < EstimatorTick*3/4 {
+		// Data stops at the tick after the trial began.
+		if e.total.at == d.trial.from || now-max(last.at, d.trial.from+EstimatorTick) < d.trial.gap*3/4 {
 			return 0
 		}
+		return e.release(canary{mark: mark{at: now}, count: 1, purpose: onTrial})
 	case d.open >= mostOpen:
 		return 0
 	case e.fair.slow > 0 && d.open > 0:
@@ -67,7 +78,7 @@ func (e *Estimator) Canaries(now time.Duration) int {
 		return 0
 	}
 	n := 1
-	if every > 0 && e.unexplained() && (e.fair.slow > 0 || d.sent.pushed%trainEvery == 0) {
+	if e.unexplained() && (e.fair.slow > 0 || d.sent.pushed%trainEvery == 0) {
 		n = packetsFor(standing*e.trips.jitter, e.meanRate(now), train, 4*train)
 	}
 	return e.release(canary{mark: mark{at: now}, count: n})

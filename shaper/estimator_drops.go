@@ -11,6 +11,8 @@ const (
 	fullLoss = 0.35
 	// leastNoise keeps any two losses from proving a full bottleneck.
 	leastNoise = 0.02
+	// A limit just past the edge drops far fewer, but one packet in each large sample.
+	edgeLoss, edgeNoise = fullLoss / 3, leastNoise / 4
 	// noiseMemory is the number of canaries over which noise is averaged.
 	noiseMemory = 64
 	// proof is the log of the odds against chance at which losses count: 10,000 to 1.
@@ -28,6 +30,8 @@ const (
 	// A trial sends so many canaries, a tick apart, and nothing else. If the
 	// drops were of our making, all but one will pass.
 	trialCanaries = 6
+	// That is 1.6 Mbit/s, so one that fails is repeated at a quarter of the pace.
+	slowTrial = 4 * EstimatorTick
 )
 
 // drops is the model of a bottleneck that drops and does not queue: a policer,
@@ -52,15 +56,21 @@ type drops struct {
 	cuts   int           // with no canary between them that passed
 	lifted int           // times that a limit was lifted; each doubles the life of the next
 	clean  int           // canaries that have passed since the last cut
+	missed int           // and those that have not
 }
 
 // A trial comes before the first limit. It spares a link that loses large packets
 // whatever the rate, or on the way back.
 type trial struct {
 	from, until time.Duration
-	mean        float64 // the rate of sending that led to it
+	gap         time.Duration // between its canaries
+	mean        float64       // the rate of sending that led to it
 	sent, lost  int
 	open        bool
+}
+
+func newTrial(now, gap time.Duration, mean float64) trial {
+	return trial{from: now, until: now + 2*EstimatorTick + trialCanaries*gap, gap: gap, mean: mean, open: true}
 }
 
 // judge gives a verdict on the canaries that a probe's answer has overtaken. Those
@@ -70,13 +80,13 @@ func (e *Estimator) judge(probe mark, outage bool) {
 	// A large answer takes longer on the way back than a small one.
 	for ; d.open > 0 && d.sent.back(d.open-1).at < probe.at-EstimatorTick/2; d.open-- {
 		c := d.sent.back(d.open - 1)
-		if c.paused {
+		if c.purpose == inPause {
 			e.fair.measured(c)
 			continue
 		} else if c.count > 1 {
 			e.suspect(c)
 		}
-		if t := &d.trial; t.open && c.at > t.from && c.at < t.until {
+		if t := &d.trial; t.open && c.purpose == onTrial && c.at > t.from {
 			if t.sent++; c.answers == 0 {
 				t.lost++
 			}
@@ -93,15 +103,19 @@ func (e *Estimator) judge(probe mark, outage bool) {
 		if d.evidence == 0 {
 			d.before = d.noise
 		}
-		sent, lost := e.Loss()
-		noise := min(max(d.before, lost/max(sent, 1), leastNoise), 1-leastNoise)
-		full := noise + (1-noise)*fullLoss
+		least, excess := leastNoise, fullLoss
+		if d.edge > 0 {
+			least, excess = edgeNoise, edgeLoss
+		}
+		noise := min(max(d.before, e.probeLoss(), least), 1-leastNoise)
+		full := noise + (1-noise)*excess
 		if c.answers > c.count/2 {
 			d.noise -= d.noise / noiseMemory
 			d.evidence = max(d.evidence+math.Log((1-full)/(1-noise)), 0)
 			d.clean++
 			continue
 		}
+		d.missed++
 		// A limit that creeps up to the edge must not teach that drops are normal.
 		if d.noise < fullLoss/2 && (d.limit == 0 || d.clean < noiseMemory/2) {
 			d.noise += (1 - d.noise) / noiseMemory
@@ -116,6 +130,12 @@ func (e *Estimator) judge(probe mark, outage bool) {
 	}
 }
 
+// probeLoss returns the share of small probes that are lost at random.
+func (e *Estimator) probeLoss() float64 {
+	sent, lost := e.Loss()
+	return lost / max(sent, 1)
+}
+
 // conclude acts on a trial.
 func (e *Estimator) conclude() {
 	d := &e.drops
@@ -125,6 +145,8 @@ func (e *Estimator) conclude() {
 	case failed && queued && !e.found && e.trips.base > longQueue:
 		// The buffer has been full since before our first probe, so most of its queue is in the base.
 		d.limit = deepCut * d.trial.mean
+	case failed && !queued && d.trial.gap < slowTrial && d.noise < fullLoss:
+		d.trial = newTrial(e.total.at, slowTrial, d.trial.mean)
 	case failed:
 		d.noise = (1 + d.noise) / 2
 	case queued: // it outlasted the trial, so someone else overflows it
@@ -143,7 +165,9 @@ func (e *Estimator) cut(at time.Duration) {
 	if d.cuts++; settled {
 		d.cuts = 1
 	}
-	d.noise, d.evidence, d.clean, d.cutAt = d.before, 0, 0, now
+	// Canaries are dropped about twice as often as data.
+	carried := math.Sqrt(float64(d.clean+1) / float64(d.clean+d.missed+1) / (1 - e.probeLoss()))
+	d.noise, d.evidence, d.clean, d.missed, d.cutAt = d.before, 0, 0, 0, now
 	switch {
 	case e.rivals.present(now):
 		e.rivals.overflowed(now, e.trips.most(e.trips.before(quietFor)))
@@ -155,7 +179,10 @@ func (e *Estimator) cut(at time.Duration) {
 		}
 	case d.limit == 0 || d.limit <= e.least():
 		d.limit, d.edge = 0, 0
-		d.trial = trial{from: now, until: now + (trialCanaries+2)*EstimatorTick, mean: mean, open: true}
+		d.trial = newTrial(now, EstimatorTick, mean)
+	case settled && carried < nearCut:
+		d.limit *= max(carried, deepCut)
+		d.edge = d.limit / nearCut
 	case settled || d.edge > 0 && d.cuts <= 2:
 		d.edge = d.limit
 		d.limit *= nearCut

@@ -169,6 +169,8 @@ func TestABottleneckThatOnlyDropsIsFound(t *testing.T) {
 	}{
 		"shallow buffer":             {radio.Config{Rate: 100 * simMbit, Buffer: 64_000}, 197_000, 15},
 		"shallow buffer, overloaded": {radio.Config{Rate: 20 * simMbit, Buffer: 10_000}, 200_000, 30},
+		"shallow buffer, fast":       {radio.Config{Rate: 40 * simMbit, Buffer: 20_000}, 325_000, 20},
+		"policer, fast":              {radio.Config{Policer: radio.Policer{Rate: 40 * simMbit, Burst: 30_000}}, 325_000, 20},
 		"policer":                    {radio.Config{Policer: radio.Policer{Rate: 10 * simMbit, Burst: 30_000}}, 100_000, 10},
 		"policer, overloaded":        {radio.Config{Policer: radio.Policer{Rate: 10 * simMbit, Burst: 100_000}}, 100_000, 30},
 	} {
@@ -185,6 +187,18 @@ func TestABottleneckThatOnlyDropsIsFound(t *testing.T) {
 				t.Errorf("%s, delay %v: %d images, and %d at the right rate", name, c.up.Delay, got, want)
 			}
 		}
+	}
+}
+
+// It drops even the canaries of a trial at the usual pace.
+func TestASlowPolicerIsFound(t *testing.T) {
+	w := newWorld(radio.Uplink(radio.Config{Policer: radio.Policer{Rate: simMbit, Burst: 30_000}, Delay: 20 * ms}), 1)
+	r := w.add(automatic(), 10_000, 20)
+	w.run(5 * time.Second)
+	r.images = nil
+	w.run(2 * filmFor)
+	if use := float64(8*len(r.images)*r.camera.Size) / (2 * filmFor.Seconds() * simMbit); use < 0.5 {
+		t.Errorf("%.2f of the link became whole images", use)
 	}
 }
 
