@@ -13,6 +13,7 @@ import (
 type shedding struct {
 	load    policy.Load
 	round   int64
+	stride  policy.Stride
 	begunAt time.Duration // when a sample last began to leave
 	polled  bool          // its subscriber asks for each sample
 	changes int           // that might let a sample go, since the last look
@@ -82,7 +83,8 @@ func (b *Backlog) begin(now time.Duration, q *queue, e *Entry) {
 	b.protocol.Begin(now, q.Stream)
 	if c := q.Contract(); e.seq > q.round && c.Anonymous() && (q.linkLoad().Overloaded() || q.rule().KeepLatest > 0) {
 		b.view = b.view[:0]
-		q.round = policy.RoundEnd(c, b.viewOf(q, 0, waiting))
+		end := policy.RoundEnd(c, b.viewOf(q, 0, waiting))
+		q.round, q.stride = end, q.stride.Next(end-q.round)
 	}
 }
 
@@ -141,7 +143,7 @@ func (b *Backlog) leftBehind(q *queue) *queue {
 
 // judge drops what policy condemns of a queue, whose samples are the first in the view.
 func (b *Backlog) judge(now time.Duration, q *queue, load policy.Load, view []policy.Sample) {
-	policy.Shed(now, q.Contract(), q.rule(), policy.Queue{Samples: view, Load: load, Round: q.round, SentAt: q.begunAt})
+	policy.Shed(now, q.Contract(), q.rule(), policy.Queue{Samples: view, Load: load, Round: q.round, SentAt: q.begunAt, Stride: q.stride})
 	for i := q.samples.Len() - 1; i >= 0; i-- {
 		fate := view[i].Fate
 		if q.samples.At(i).passed = view[i].Passed; fate == policy.Superseded && q.load.Overloaded() {

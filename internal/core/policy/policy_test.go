@@ -17,6 +17,7 @@ type link struct {
 	load          Load
 	queue         []Sample
 	round, seq    int64
+	stride        Stride
 	depth         int64 // of the writer's history, over all instances; 0 if it gives up nothing
 	sent          []Sample
 	waits         []time.Duration
@@ -26,7 +27,8 @@ func (l *link) run(until time.Duration) {
 	for len(l.queue) > 0 && l.free <= until {
 		s := l.queue[0]
 		if s.Seq > l.round && (l.load.Overloaded() || l.KeepLatest > 0) {
-			l.round = RoundEnd(l.Contract, l.queue)
+			end := RoundEnd(l.Contract, l.queue)
+			l.round, l.stride = end, l.stride.Next(end-l.round)
 		}
 		start := max(l.free, s.Arrived)
 		l.sent, l.waits, l.free, l.queue = append(l.sent, s), append(l.waits, start-s.Arrived), start+l.service, l.queue[1:]
@@ -44,7 +46,7 @@ func (l *link) write(now time.Duration, key int) {
 	for i := range l.queue {
 		l.queue[i].Abandoned = l.depth > 0 && l.queue[i].Seq <= l.seq-l.depth
 	}
-	Shed(now, l.Contract, l.Rule, Queue{l.queue, l.load, l.round, l.free - l.service})
+	Shed(now, l.Contract, l.Rule, Queue{l.queue, l.load, l.round, l.free - l.service, l.stride})
 	before := len(l.queue)
 	if l.queue = slices.DeleteFunc(l.queue, func(s Sample) bool { return s.Fate != Keep }); len(l.queue) < before {
 		l.load = l.load.Dropped(now)

@@ -47,6 +47,26 @@ type Queue struct {
 	Round int64
 	// SentAt is when a sample last began to leave.
 	SentAt time.Duration
+	// Stride is that of the rounds so far.
+	Stride Stride
+}
+
+// A Stride is how many samples apart a stream's rounds have lately been.
+type Stride struct{ samples, repeats int64 }
+
+// Next returns the stride after a round that ends so many samples after the last.
+func (s Stride) Next(samples int64) Stride {
+	if samples != s.samples {
+		return Stride{samples: samples}
+	}
+	return Stride{samples, s.repeats + 1}
+}
+
+// inStep reports whether the same samples of each cycle may be the ones dropped.
+// Unless the link is at a whole fraction of the load, a stride soon changes. The
+// answer is dithered, or the shifts that follow from it would be in step too.
+func (s Stride) inStep(round int64) bool {
+	return s.samples > 1 && s.repeats >= int64(3+dither(-round))
 }
 
 // together is the span within which samples count as one write: all the keys of
@@ -176,7 +196,9 @@ func (c Contract) stale(now time.Duration, s *Sample, newer count, q *Queue) boo
 		spared := dither(q.Round)
 		return newer.writes > min(spared, 1) && newer.values > spared // one write of many samples is shift enough
 	}
-	return s.Abandoned && c.History != KeepAll && (c.Keys != KeysHidden || newer.abandoned >= dither(q.Round))
+	// Such a stream is a whole history behind already, so it is shifted only when it must be.
+	shifted := c.Keys == KeysHidden && q.Stride.inStep(q.Round) && newer.abandoned <= dither(q.Round)
+	return s.Abandoned && c.History != KeepAll && !shifted
 }
 
 // dither returns how many stale samples stay in a round, so that instances that are
