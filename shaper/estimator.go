@@ -180,7 +180,7 @@ func (e *Estimator) observe(s Signal, t trip) {
 		e.restart(s)
 	}
 	e.askingSince = Never
-	if e.found && e.trips.len() > 0 && t.rtt() < e.trips.base-e.tolerance() {
+	if e.found && e.trips.len() > 0 && t.rtt() < e.trips.base-e.negligible() {
 		e.sank()
 	}
 	if e.trips.add(t); e.trips.len() == 1 {

@@ -75,8 +75,13 @@ func (e *Estimator) review() {
 			e.load.overloadedAt = now
 			return
 		}
+		if own := e.ownQueue(last, longestPause); !d.deep && own > max((least-ts.base)/2, longQueue) {
+			// The pause was shorter than the queue that we had made, and so has shown nothing.
+			*d = drain{due: now + own}
+			return
+		}
 		// A base that has just fallen had a queue in it, and may have still.
-		sinking := least < d.base-e.tolerance()
+		sinking := least < d.base-e.negligible()
 		d.open, d.deep = false, !d.deep && least-ts.base > slack || sinking
 		if d.due = d.until + every; d.deep {
 			d.due = now

@@ -15,7 +15,7 @@ func (e *Estimator) steadyForeign() bool {
 	}
 	first, last := ts.back(from), ts.back(0)
 	span, queue := last.at-first.at, ts.least(from, 0)-ts.base
-	if span < quietFor || from < standing-1 || queue <= e.tolerance()+ts.jitter || first.rtt()-last.rtt() >= span/4 {
+	if span < quietFor || from < standing-1 || queue <= e.negligible() || first.rtt()-last.rtt() >= span/4 {
 		return false
 	}
 	quiet := perSecond(last.bytes-first.bytes-bulkPacket, span) <= e.least()

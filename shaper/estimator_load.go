@@ -60,7 +60,7 @@ func (l *load) fits(now time.Duration) bool { return now-l.overloadedAt >= fitsA
 // so its overload shows in the path's queue.
 func (e *Estimator) weigh() {
 	l, last := &e.load, e.trips.back(0)
-	if last.rtt()-e.trips.base <= e.tolerance()+e.ownQueue(last) {
+	if last.rtt()-e.trips.base <= e.tolerance()+e.ownQueue(last, lasting) {
 		l.alone(last.at)
 	}
 	var stands float64
@@ -82,9 +82,10 @@ func (e *Estimator) weigh() {
 	}
 }
 
-// ownQueue returns how long our own bytes would have made a probe wait, at the best rate.
-func (e *Estimator) ownQueue(t trip) (wait time.Duration) {
-	for i := 0; i < e.marks.len() && e.marks.back(i).at > t.at-lasting; i++ {
+// ownQueue returns how long the bytes that we sent in a span before a probe would
+// have made it wait, at the best rate.
+func (e *Estimator) ownQueue(t trip, span time.Duration) (wait time.Duration) {
+	for i := 0; i < e.marks.len() && e.marks.back(i).at > t.at-span; i++ {
 		if m := e.marks.back(i); m.at < t.at {
 			wait = max(wait, timeFor(float64(t.bytes-m.bytes), max(e.best, e.least()))-(t.at-m.at))
 		}

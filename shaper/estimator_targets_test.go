@@ -147,6 +147,31 @@ func TestOverloadOnFarLTE(t *testing.T) {
 	}
 }
 
+// Jitter must pass neither for a slower link, nor for a base that has fallen, nor for a rival.
+func TestOverloadBeginsWellOnAFarLinkWithJitter(t *testing.T) {
+	const delay, seeds = 100 * ms, 4
+	for _, rate := range []int64{2 * simMbit, 20 * simMbit} {
+		for _, traced := range []bool{false, true} {
+			carried := func(l func() law) (bytes int) {
+				for seed := uint64(31); seed < 31+seeds; seed++ {
+					up := radio.Config{Rate: rate, Delay: delay, Jitter: 10 * ms}
+					if traced {
+						up.Rate, up.Trace = 0, radio.LTE(seed, rate, filmFor)
+					}
+					w := newWorld(radio.Uplink(up), seed)
+					r := w.add(l(), int(3*rate/8/60), 60)
+					w.run(4*time.Second + delay)
+					bytes += r.carried
+				}
+				return bytes
+			}
+			if got, plain := carried(func() law { return automatic() }), carried(func() law { return fixed(0) }); 100*got < 85*plain {
+				t.Errorf("%d bit/s, traced %t: %d bytes in the first 4 s, and %d with no shaper", rate, traced, got, plain)
+			}
+		}
+	}
+}
+
 func TestOverloadSharesWithTCP(t *testing.T) {
 	for _, delay := range []time.Duration{ms, 20 * ms} {
 		w := newWorld(radio.Uplink(radio.Config{Rate: 20 * simMbit, Delay: delay}), 1)

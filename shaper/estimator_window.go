@@ -57,6 +57,12 @@ func (e *Estimator) tolerance() time.Duration {
 	return t
 }
 
+// negligible returns a delay that is no reason to slow down or to pause. Jitter can
+// pass for so much, and if the link has really slowed, its queue soon outgrows it.
+func (e *Estimator) negligible() time.Duration {
+	return e.tolerance() + 2*e.trips.jitter + e.swings()/4
+}
+
 // target returns the queueing delay to aim for.
 func (e *Estimator) target() time.Duration {
 	t := leastTarget + jitters*e.trips.jitter + min(e.trips.base/baseParts, mostForBase)
@@ -77,7 +83,8 @@ func (e *Estimator) swings() time.Duration {
 		return 0
 	}
 	grants := float64(max(e.trips.base-nearBase, 0)) / float64(grantEvery)
-	return min(time.Duration(grants*float64(max(e.trips.jitter-steadyJitter, 0))), mostForSwings)
+	room := timeFor(modemBuffer/4, max(e.rate, e.least())) // the rest of the buffer is for when the rate falls
+	return min(time.Duration(grants*float64(max(e.trips.jitter-steadyJitter, 0))), mostForSwings, room)
 }
 
 // short reports whether the last answer met a queue that the law could have meant.
@@ -96,7 +103,8 @@ func (e *Estimator) measure() {
 	}
 	waited := last.waits > previous.waits
 	ahead, behind := previous.rtt()-ts.base, last.rtt()-ts.base
-	busy := behind > e.tolerance() && (ahead >= apart || waited && ahead > e.tolerance() && !e.drain.covers(last.at))
+	busy := behind > e.tolerance() && (ahead >= apart || waited && ahead > e.tolerance() && !e.drain.covers(last.at)) &&
+		(behind > e.negligible() || perSecond(bytes, took) >= e.rate)
 
 	if behind <= e.tolerance() {
 		e.emptyAt = last.at
