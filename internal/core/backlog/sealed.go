@@ -121,9 +121,8 @@ func (b *Backlog) sealedSampleFor(now time.Duration, q *queue, m *sealed.Mark, b
 	if m.Disguised || origin == sealed.Written {
 		origin, open = sealed.Written, &z.written
 	}
-	if origin != sealed.Written && !m.Precious && z.delayed != nil {
-		z.repaired = true // the trial explains it, and the sample is still queued
-		q.Counter().Dropped(meter.Duplicate)
+	if origin != sealed.Written && !m.Precious && b.repairsTrial(q) {
+		q.Counter().Dropped(meter.Duplicate) // the sample is still queued
 		return nil
 	}
 	if m.Role == sealed.Begins || *open == nil {

@@ -61,7 +61,7 @@ func (q *queue) noteOverwrite(now time.Duration) {
 	case z.delayed != nil && z.endsAt != 0 && now >= z.endsAt && !z.repaired:
 		z.concludeTrial(z.delayed)
 	case z.traits.History == sealed.Filling || z.probes > 0 || !q.linkLoad().Overloaded():
-	case z.traits.Disguised || !z.traits.Answered:
+	case z.traits.Disguised || !z.traits.Answered && !(z.traits.Reliable && q.Multicast()): // a group is answered by unicast
 		z.overwrites = true
 	case z.delayed == nil && z.proven < q.reorderLimit() && p != nil && p.origin == sealed.Written:
 		q.tryHistory(p)
@@ -120,6 +120,21 @@ func (q *queue) tryHistory(p *sealedSample) {
 		q.datagrams.Insert(at, d)
 	}
 	z.delayed, z.newer, z.endsAt, z.repaired = p, newer, 0, false
+}
+
+// repairsTrial is told of a repair on a stream, and reports whether a trial explains
+// it: there, or on a group of its writer's.
+func (b *Backlog) repairsTrial(q *queue) (explained bool) {
+	note := func(z *sealing) {
+		if z != nil && z.delayed != nil {
+			z.repaired, explained = true, true
+		}
+	}
+	note(q.sealed)
+	for _, g := range q.Writer().Groups() {
+		note(b.queue(g).sealed)
+	}
+	return explained
 }
 
 // concludeTrial is told that a sample's turn has come, or that it is dropped.

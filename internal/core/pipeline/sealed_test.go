@@ -258,8 +258,13 @@ func TestPrematureRepairsAreDroppedAndKeepAllKept(t *testing.T) {
 // Its reader would wait for a dropped sample, and lose the later ones meanwhile.
 func TestAHiddenHistoryIsTriedBeforeAnythingIsDropped(t *testing.T) {
 	const size, count = 10_000, 1500 // twice the link
-	for _, depth := range []int64{1, 10, 1000} {
-		s := &sealer{rig: newRig(t, twentyMbit), vendor: rtps.VendorCyclone, cover: submessages, to: netip.AddrPortFrom(base.Addr(), 7411)}
+	unicast, group := netip.AddrPortFrom(base.Addr(), 7411), netip.MustParseAddrPort("239.255.0.1:7401")
+	for _, c := range []struct {
+		depth int64
+		to    netip.AddrPort
+	}{{1, unicast}, {10, unicast}, {1000, unicast}, {1, group}, {1000, group}} {
+		depth := c.depth
+		s := &sealer{rig: newRig(t, twentyMbit), vendor: rtps.VendorCyclone, cover: submessages, to: c.to}
 		s.heartbeat(imageKey, 1, 0)
 		seen, lacks := map[int64]bool{}, int64(1)
 		var last sealedPiece
@@ -277,14 +282,16 @@ func TestAHiddenHistoryIsTriedBeforeAnythingIsDropped(t *testing.T) {
 			}
 			if last.seq > lacks && lacks > min(seq, count)-depth && seq%50 == 0 {
 				resend := rtps.Data{Writer: writerOf(imageKey), Seq: lacks, Payload: content(lacks, 1344), SampleSize: size, FragmentSize: 1344, FirstFragment: 1, Fragments: 1}
+				s.to = unicast // as every repair is
 				s.emit(sealedPiece{key: imageKey, seq: lacks}, true, resend.Append(nil))
+				s.to = c.to
 			}
 			if last.seq-lacks >= 128 && depth > 128 {
 				t.Fatalf("sample %d left while the reader waited for %d", last.seq, lacks)
 			}
 		}
 		if keeps := depth > 128; keeps != (len(seen) == count) || !keeps && last.at > 100*time.Millisecond {
-			t.Errorf("depth %d: %d of %d samples left, the last after %v", depth, len(seen), count, last.at)
+			t.Errorf("depth %d, to %v: %d of %d samples left, the last after %v", depth, c.to, len(seen), count, last.at)
 		}
 	}
 }
