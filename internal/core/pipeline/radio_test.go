@@ -31,7 +31,8 @@ type modelTopic struct {
 	writtenAt []time.Duration // from sample 1
 	acked     int64
 	beatAt    time.Duration
-	unbeaten  int // bytes since the last heartbeat
+	unbeaten  int            // bytes since the last heartbeat
+	group     netip.AddrPort // if valid, takes all but repairs
 }
 
 func newCrossing(t *testing.T, link radio.Link, seed uint64, rules string) *crossing {
@@ -83,6 +84,10 @@ func (m *modelTopic) send(seq int64, first, last int) {
 }
 
 func (m *modelTopic) tick(since time.Duration) {
+	if unicast := m.to; m.group.IsValid() {
+		m.to = m.group
+		defer func() { m.to = unicast }()
+	}
 	for len(m.writtenAt) < m.samples && (m.Hz == 0 || since.Seconds()*m.Hz >= float64(len(m.writtenAt))) {
 		m.writtenAt = append(m.writtenAt, m.now)
 		m.send(int64(len(m.writtenAt)), 1, m.Size)
@@ -340,6 +345,27 @@ func TestAReaderThatAsksForOneSampleAtATimeDoesNotFallBehind(t *testing.T) {
 		want := 5*delay + 2*delay + delay
 		if got := len(camera.reader.Got); got < written*9/10 || staleness.Percentile(95) > want {
 			t.Errorf("seed %d: %d of %d, %v stale, want %v", seed, got, written, staleness.Percentile(95), want)
+		}
+	}
+}
+
+// A second of long runs of loss leaves it with part of nearly every sample, and its writer soon gives those up.
+func TestAReaderThatAsksForOneSampleAtATimeCatchesUpAfterAFade(t *testing.T) {
+	const delay = 100 * time.Millisecond
+	for seed := range uint64(3) {
+		link := lossy(20e6, delay, 0)
+		c := newCrossing(t, link, seed, "")
+		camera := c.add(rtps.VendorFastDDS, rtps.VendorCyclone, radio.Load{Size: 40_000, Hz: 50, Reliable: true, Depth: 10}, 1000)
+		if seed > 0 {
+			camera.group = netip.MustParseAddrPort("239.255.0.1:7401")
+		}
+		c.play(time.Second)
+		c.up.Set(c.now-c.start, radio.Config{Rate: link.Up.Rate, Delay: delay, Loss: 0.5, LossRun: 12})
+		c.play(time.Second)
+		c.up.Set(c.now-c.start, link.Up)
+		c.play(4 * time.Second)
+		if _, staleness := camera.between(c, 3500*time.Millisecond, 6*time.Second); staleness.Percentile(95) > 3*delay {
+			t.Errorf("seed %d: from 1.5 s after the fade, it is %v stale", seed, staleness.Percentile(95))
 		}
 	}
 }

@@ -1,6 +1,7 @@
 package reliability
 
 import (
+	"slices"
 	"time"
 
 	"github.com/shaperd/shaperd/fragment"
@@ -148,7 +149,7 @@ func (m *Machine) nextRetained(now time.Duration, st *stream, from, to int64) in
 func (m *Machine) nextRetainedOn(now time.Duration, st *stream, from, to int64) int64 {
 	for i := st.search(from); i < st.flights.Len() && st.flights.At(i).seq < to; i++ {
 		f := st.flights.At(i)
-		if progress, _ := m.backlog.Find(st.Stream, f.seq); progress == Repairing || now-f.sentAt < retainTime(st) && f.round < maxRetainedRounds && !st.holdsUp(now, i, to) {
+		if progress, _ := m.backlog.Find(st.Stream, f.seq); progress == Repairing || now-f.sentAt < retainTime(st) && f.round < maxRetainedRounds && !m.holdsUp(now, st, f, to) {
 			if c, _ := m.backlog.Cached(st.Writer(), f.seq); c.Whole {
 				return f.seq
 			}
@@ -157,16 +158,21 @@ func (m *Machine) nextRetainedOn(now time.Duration, st *stream, from, to int64) 
 	return to
 }
 
-// holdsUp reports whether retaining a flight whose repair has left, and will all but
-// surely complete it, would make the readers wait for a later one whose time was
-// over a round trip ago. A reader that asks for one partial sample in each round trip
-// would otherwise never catch up.
-func (st *stream) holdsUp(now time.Duration, i int, givenUpBelow int64) bool {
-	if !st.flights.At(i).assured || i+1 == st.flights.Len() {
-		return false
+// holdsUp reports whether retaining a flight whose repair has left would make the
+// readers wait for a later one whose time was over a round trip ago, or two more if
+// that repair may not be enough. A reader that asks for one partial sample in each
+// round trip would otherwise never catch up.
+func (m *Machine) holdsUp(now time.Duration, st *stream, f *flight, givenUpBelow int64) bool {
+	patience := retainTime(st) + st.Path().AnswerTime()
+	if !f.assured {
+		patience += 2 * st.Path().AnswerTime()
 	}
-	next := st.flights.At(i + 1)
-	return next.seq < givenUpBelow && now-next.sentAt >= retainTime(st)+st.Path().AnswerTime()
+	overdue := func(s *roster.Stream) bool {
+		on := m.stream(s)
+		i := on.search(f.seq + 1)
+		return i < on.flights.Len() && on.flights.At(i).seq < givenUpBelow && now-on.flights.At(i).sentAt >= patience
+	}
+	return overdue(st.Stream) || slices.ContainsFunc(st.Writer().Groups(), overdue)
 }
 
 // Widen makes an address take in another reader too, and reports whether it had to.
