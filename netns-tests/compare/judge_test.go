@@ -116,6 +116,24 @@ func TestJudge(t *testing.T) {
 	}
 }
 
+func TestAnIdleInstanceThatComesEarlyHasNotStarved(t *testing.T) {
+	c := testCase{seed: 9, topic: lab.Topic{Hz: 100, Keys: 5, IdleKeys: 1}, link: links[2], readers: []reader{{presence: joins}}}
+	idleAt := func(at time.Duration) run {
+		v := perfect()
+		for i := range v.got {
+			v.got[i].Key++
+		}
+		v.matched, v.got = time.Second, append(v.got, lab.Sample{Seq: 401, Key: 1, At: at, Intact: true})
+		v.crossed = v.got
+		return run{seen: []seen{v}}
+	}
+	for at, want := range map[time.Duration]verdict{1100 * time.Millisecond: passed, never: harmful} {
+		if got := try(c, false, func(int) round { return round{idleAt(3 * time.Second), idleAt(at)} }); got.verdict() != want {
+			t.Errorf("at %v: want %v, got %s", at, want, got.report(options{}))
+		}
+	}
+}
+
 func TestARunThatBreaksOffFailsWithItsLogAndACommand(t *testing.T) {
 	got := try(draw(9), true, func(int) round { return round{shaped: run{err: errors.New("shaperd exited by itself")}} })
 	report := got.report(options{})

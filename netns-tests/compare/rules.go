@@ -169,11 +169,12 @@ func (c testCase) overloadRules(r reader, s sides, ages bool) []rule {
 			// Readers share the link, and plain DDS may serve one at another's cost.
 			return len(v.crossed.Between(from, to))
 		})}
-	// A busy instance must still be heard once the queues have filled.
+	// A busy instance must still be heard once the queues have filled. An idle one is
+	// written once, and cannot come too soon.
 	filled := max(from, to/3)
 	rules = append(rules, s.missing("instances starved", func(v seen) map[int]bool {
 		keys := map[int]bool{}
-		for _, sample := range v.got.Between(from, to) {
+		for _, sample := range v.got.Between(0, to) {
 			if sample.At >= filled || sample.Key <= c.topic.IdleKeys {
 				keys[sample.Key] = true
 			}
