@@ -119,3 +119,20 @@ func TestABurstIsRepairedWithoutItsWritersHeartbeats(t *testing.T) {
 		sub.Expect(burst, 100, 3*time.Second)
 	})
 }
+
+// The burst is four times the modem's buffer, and nothing has shown that buffer before.
+func TestAFirstBurstOverflowsNoHiddenBuffer(t *testing.T) {
+	const count = 40
+	tiles := lab.Topic{Name: "rt/tiles", Size: 50_000, Depth: count}
+	modem := radio.Config{Rate: 10e6, Delay: 10 * time.Millisecond}
+	lab.EachStack(t, func(t *testing.T, n *lab.Network, stack lab.Stack) {
+		plainPub, plainSub, _ := acrossRadio(lab.New(t), modem, true, stack, stack, tiles)
+		pub, sub, _ := acrossRadio(n, modem, false, stack, stack, tiles)
+		plainPub.Write(tiles, count)
+		pub.Write(tiles, count)
+		sub.Expect(tiles, count, patience)
+		if plain := plainSub.Samples(tiles); len(plain) > count/2 {
+			t.Errorf("%v came without shaperd, so the buffer was no obstacle", plain)
+		}
+	})
+}

@@ -260,6 +260,10 @@ func (e *Estimator) Capacity() int64 {
 	return int64(8 * lower(rate, lower(e.drops.limit, e.fair.share)))
 }
 
+// Proven returns the highest rate, in bit/s, at which answers have lately shown bytes
+// to cross. Unlike Capacity it needs no queue, and the path may carry far more.
+func (e *Estimator) Proven() int64 { return int64(8 * e.best) }
+
 // lower returns the lower of two rates, of which 0 is no limit.
 func lower(a, b float64) float64 {
 	if a == 0 || b == 0 {

@@ -116,7 +116,7 @@ func (l *Link) Tick(now time.Duration) (changed bool, next time.Duration) {
 		if p.advance(now, elapsed) {
 			l.wake()
 		}
-		changed = changed || p.WantsRoundTrips()
+		changed = p.start.advance(now, p.own().Estimator, p.usage) || changed || p.WantsRoundTrips()
 	}
 	l.groups = traffic{}
 	l.window.extra = l.allowance()

@@ -1,6 +1,7 @@
 package follow
 
 import (
+	"cmp"
 	"net/netip"
 	"slices"
 	"testing"
@@ -232,5 +233,55 @@ func TestOthersAreToldFromOurOwnTraffic(t *testing.T) {
 		if rate, shared := o.rate(now); rate != c.rate || shared != (c.rate > 0) {
 			t.Errorf("%+v: rate %d, shared %v", c, rate, shared)
 		}
+	}
+}
+
+// burst sends so many bytes as fast as the path allows, up to 1 Gbit/s, and returns
+// how long that took and the most bytes that waited in the modem.
+func (m *modem) burst(p *Path, bytes int) (took time.Duration, queued float64) {
+	start := m.now
+	for due := m.now; bytes > 0; m.now += 100 * time.Microsecond {
+		for due = max(due, m.now); bytes > 0 && due < m.now+100*time.Microsecond; bytes -= 1000 {
+			due += time.Duration(8000 * int64(time.Second) / cmp.Or(p.Rate(), 1000*mbit))
+			p.Sent(m.now, 1000)
+			m.empty = m.now + m.delay() + time.Duration(8000/m.rate*float64(time.Second))
+		}
+		p.Waiting(m.now)
+		queued = max(queued, m.delay().Seconds()*m.rate/8)
+		m.link.Tick(m.now)
+	}
+	return m.now - start, queued
+}
+
+func TestAFirstBurstFitsAModemsBufferAndSoonFillsAFastLink(t *testing.T) {
+	const size = 4_000_000
+	for _, rate := range []float64{5 * mbit, 20 * mbit, 100 * mbit, 1000 * mbit} {
+		m := newModem(Options{Probe: true})
+		m.rate = rate
+		p := m.link.Path(m.now, laptop)
+		m.run(time.Second, map[*Path]int64{p: 100_000})
+		least := time.Duration(8 * size / rate * float64(time.Second))
+		if took, queued := m.burst(p, size); queued > 500_000 || took > least*11/10+60*time.Millisecond {
+			t.Errorf("%.0f bit/s: it took %v of %v, and %.0f bytes waited", rate, took, least, queued)
+		}
+		m.run(time.Second, nil)
+		if took, _ := m.burst(p, size); took > least*11/10 {
+			t.Errorf("%.0f bit/s: the second took %v of %v", rate, took, least)
+		}
+	}
+}
+
+// silent is an echoer for a host that ignores probes.
+type silent struct{ *modem }
+
+func (silent) send(probe) {}
+
+func TestAHostThatIgnoresProbesGetsBurstsAtOnce(t *testing.T) {
+	m := newModem(Options{Probe: true})
+	m.link.echo = silent{m}
+	p := m.link.Path(m.now, laptop)
+	m.run(unansweredFor+100*time.Millisecond, map[*Path]int64{p: 100_000})
+	if took, _ := m.burst(p, 4_000_000); took > 35*time.Millisecond {
+		t.Errorf("it took %v", took)
 	}
 }

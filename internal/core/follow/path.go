@@ -27,6 +27,7 @@ type Path struct {
 	fresh  traffic       // since the last tick
 	usage  float64       // bit/s, smoothed
 	rate   int64
+	start  slowStart
 	// answered is the estimate when answers last came. A host that falls
 	// silent holds the groups to it, and not to its own trickle.
 	answered int64
@@ -63,11 +64,12 @@ func (p *Path) Close() {
 	}
 }
 
-// Sent counts a packet of user data.
-func (p *Path) Sent(now time.Duration, wireBytes int) {
+// Sent counts a packet of user data, and reports whether that has changed Rate.
+func (p *Path) Sent(now time.Duration, wireBytes int) (changed bool) {
 	p.use(now)
 	p.SentUrgent(wireBytes)
 	p.link.latest = p
+	return p.start.spend(now, wireBytes)
 }
 
 // SetMTU sets the size of the largest IP packet that the path takes.
@@ -179,11 +181,13 @@ func (p *Path) use(now time.Duration) {
 	if !p.listed {
 		p.listed = true
 		l.active = append(l.active, p)
-		if p.estimator == nil && p.group {
-			p.estimator = l.newGauge(netip.Addr{}, netip.Addr{})
-		} else if p.estimator == nil {
-			p.estimator = l.newGauge(p.addr, netip.Addr{})
+	}
+	if p.estimator == nil {
+		host := p.addr
+		if p.group {
+			host = netip.Addr{}
 		}
+		p.estimator, p.start = l.newGauge(host, netip.Addr{}), newSlowStart(now, l.echo != nil)
 	}
 	l.wake()
 }
@@ -220,7 +224,12 @@ func (p *Path) WantsRoundTrips() bool {
 }
 
 // Rate returns the pace in bit/s, or 0 for no limit.
-func (p *Path) Rate() int64 { return p.rate }
+func (p *Path) Rate() int64 {
+	if limit := p.start.limit(); limit > 0 && (p.rate == 0 || limit < p.rate) {
+		return limit
+	}
+	return p.rate
+}
 
 // Batch returns how much of the rate may leave at once, or 0 for the usual.
 func (p *Path) Batch() time.Duration {

@@ -134,8 +134,8 @@ func (p *Path) Sent(now time.Duration, wireBytes int, urgent bool) {
 	case p.estimate == nil:
 	case urgent:
 		p.estimate.SentUrgent(wireBytes)
-	default:
-		p.estimate.Sent(now, wireBytes)
+	case p.estimate.Sent(now, wireBytes):
+		p.pace(now)
 	}
 }
 
