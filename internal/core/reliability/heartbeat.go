@@ -81,9 +81,29 @@ func (m *Machine) Heartbeat(now time.Duration, s *roster.Stream, dest rtps.Prefi
 	} else if len(st.held) >= maxHeld {
 		st.held = slices.Delete(st.held, 0, 1)
 	}
-	if st.held = append(st.held, next); h.Last < front.Lowest {
+	st.held = append(st.held, next)
+	if st.mergeHeld(); h.Last < front.Lowest {
 		m.Announce(now, s) // it must not fall behind the data that comes after it, either
 	}
+}
+
+// mergeHeld makes one of a heartbeat for all and one for the stream's only reader, as a
+// writer sends in answer to a NACK. The count that this saves asks about the repair.
+func (st *stream) mergeHeld() {
+	if len(st.held) != 2 || st.phase != running || len(st.Readers()) != 1 || st.Multicast() || !st.Readers()[0].Answers() {
+		return
+	}
+	older, newer, reader := st.held[0], st.held[1], st.Readers()[0].GUID()
+	for _, h := range st.held {
+		if h.Reader != 0 && (rtps.GUID{Prefix: h.dest, Entity: h.Reader}) != reader {
+			return
+		}
+	}
+	if older.Reader == 0 { // it may also be for a reader that discovery has yet to name
+		newer.dest, newer.Reader = older.dest, 0
+	}
+	newer.Final = newer.Final && older.Final
+	st.held = append(st.held[:0], newer)
 }
 
 // Solicit makes the stream's next heartbeat ask for an answer.
@@ -145,8 +165,12 @@ func (m *Machine) sayHeartbeats(now time.Duration, st *stream, front Front) {
 	if !solicit {
 		return
 	}
-	if !asked && (st.spareCount() || m.draining && st.phase != noHeartbeat && len(st.held) == 0) {
+	switch {
+	case asked:
+	case st.spareCount() || m.draining && st.phase != noHeartbeat && len(st.held) == 0:
 		m.ask(now, st, front.Lowest, twice)
+	case len(st.held) > 0:
+		return // the writer's answer to the same NACK may yet bring a count
 	}
 	st.solicit = false
 	m.expectAnswer(now, st)
