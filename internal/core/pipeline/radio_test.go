@@ -33,6 +33,7 @@ type modelTopic struct {
 	beatAt    time.Duration
 	unbeaten  int            // bytes since the last heartbeat
 	group     netip.AddrPort // if valid, takes all but repairs
+	directs   bool           // the heartbeat that answers a NACK_FRAG names the reader
 }
 
 func newCrossing(t *testing.T, link radio.Link, seed uint64, rules string) *crossing {
@@ -78,7 +79,7 @@ func (m *modelTopic) send(seq int64, first, last int) {
 			m.sendHeartbeat()
 		}
 	}
-	if m.Reliable && cyclone && (m.Size > m.fragment || seq < int64(len(m.writtenAt))) {
+	if m.Reliable && cyclone && (last > 1 || !m.directs) && (m.Size > m.fragment || seq < int64(len(m.writtenAt))) {
 		m.sendHeartbeat()
 	}
 }
@@ -123,6 +124,11 @@ func (m *modelTopic) answered(a rtps.AckNack, nacks []rtps.NackFrag) {
 	}
 	for _, n := range nacks {
 		resend(n.Seq, 1)
+	}
+	if len(nacks) > 0 && m.directs {
+		m.count++
+		h := rtps.Heartbeat{Reader: a.Reader, Writer: a.Writer, First: m.first(), Last: int64(len(m.writtenAt)), Count: m.count}
+		m.offer(m.to, h.Append(rtps.AppendInfoDest(m.message(), m.reader.GUID.Prefix)))
 	}
 }
 
@@ -366,6 +372,39 @@ func TestAReaderThatAsksForOneSampleAtATimeCatchesUpAfterAFade(t *testing.T) {
 		c.play(4 * time.Second)
 		if _, staleness := camera.between(c, 3500*time.Millisecond, 6*time.Second); staleness.Percentile(95) > 3*delay {
 			t.Errorf("seed %d: from 1.5 s after the fade, it is %v stale", seed, staleness.Percentile(95))
+		}
+	}
+}
+
+// Its writer has two counts for each sample, and the reader needs both to gain on it.
+func TestAReaderThatAsksForOneSampleAtATimeSoonMakesUpForALostAnswer(t *testing.T) {
+	s, _ := radio.Named("far-lossy")
+	for seed := range uint64(3) {
+		c := newCrossing(t, s.Link, seed, "")
+		camera := c.add(rtps.VendorCyclone, rtps.VendorCyclone, s.Camera, 1000)
+		camera.directs = true
+		c.play(20 * time.Second)
+		// A period, the sample's own time, its way, and one round of repair.
+		want := 100*time.Millisecond + time.Duration(float64(s.Camera.Size)*9e9/float64(s.Link.Up.Rate)) + 3*s.Link.Up.Delay + 20*time.Millisecond
+		if _, staleness := camera.between(c, learnt, 20*time.Second); staleness.Percentile(95) > want {
+			t.Errorf("seed %d: %v stale, want %v", seed, staleness.Percentile(95), want)
+		}
+	}
+}
+
+// A small first sample, for which nothing waits, must not put off the look for loss.
+func TestAReaderThatEvictsLosesFewOfItsFirstImages(t *testing.T) {
+	for seed := range uint64(3) {
+		c := newCrossing(t, lossy(20e6, 10*time.Millisecond, 0.02), seed, "")
+		camera := c.add(rtps.VendorFastDDS, rtps.VendorFastDDS, radio.Load{Size: 5000, Hz: 30, Reliable: true, Depth: 1}, 1000)
+		camera.tick(0)
+		for range 4 { // these wait together, which saves counts
+			camera.sendHeartbeat()
+		}
+		c.play(50 * time.Millisecond)
+		camera.Size = 300_000
+		if c.play(1100 * time.Millisecond); len(camera.reader.Got) < 2+4 {
+			t.Errorf("seed %d: it got %v", seed, camera.reader.Got)
 		}
 	}
 }

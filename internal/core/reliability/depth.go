@@ -59,9 +59,10 @@ func (st *stream) testDepth(now time.Duration) {
 	if st.depth != untested && now-st.testedAt > resultHolds {
 		st.depth, st.chance = untested, 10*doubt
 	}
-	if st.looking = st.Path().Noise() == 0 && now >= st.lookAt && st.spareCount(); st.looking {
+	if st.looking && st.waited {
 		st.lookAt = now + max(time.Second, lookEvery*st.Path().AnswerTime())
 	}
+	st.looking, st.waited = st.Path().Noise() == 0 && now >= st.lookAt && st.spareCount(), false
 	f := st.flight(st.highest)
 	if st.partial && f != nil && f.seq == st.tested {
 		st.retest(now, f)

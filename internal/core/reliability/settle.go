@@ -19,6 +19,7 @@ type settling struct {
 	early              earlyQuestion
 	looking            bool          // this sample is settled only to see whether the path loses packets
 	lookAt             time.Duration // when the next may be
+	waited             bool          // the next sample has waited for this one
 }
 
 // An earlyQuestion is a heartbeat for a sample that had yet to end.
@@ -40,7 +41,9 @@ func (m *Machine) Begin(now time.Duration, s *roster.Stream) {
 // MayBegin reports whether the stream's next sample may begin to leave.
 func (m *Machine) MayBegin(now time.Duration, s *roster.Stream) bool {
 	st := m.stream(s)
-	return !st.settles() || now >= m.settledAt(st)
+	waits := st.settles() && now < m.settledAt(st)
+	st.waited = st.waited || waits
+	return !waits
 }
 
 func (st *stream) settles() bool { return st.depth == evicting || st.seeksPartial() }
