@@ -61,7 +61,7 @@ func (q *queue) noteOverwrite(now time.Duration) {
 	case z.delayed != nil && z.endsAt != 0 && now >= z.endsAt && !z.repaired:
 		z.concludeTrial(z.delayed)
 	case z.traits.History == sealed.Filling || z.probes > 0 || !q.linkLoad().Overloaded():
-	case z.traits.Disguised || !z.traits.Answered && !(z.traits.Reliable && q.Multicast()): // a group is answered by unicast
+	case z.traits.Disguised || !z.traits.Answered && (!z.traits.Reliable || !q.Multicast()): // a group is answered by unicast
 		z.overwrites = true
 	case z.delayed == nil && z.proven < q.reorderLimit() && p != nil && p.origin == sealed.Written:
 		q.tryHistory(p)

@@ -47,6 +47,9 @@ func (c *crossing) add(from, to rtps.Vendor, load radio.Load, samples int) *mode
 	if w.readers = to; from == rtps.VendorCyclone {
 		w.cyclone()
 	}
+	if from == rtps.VendorCyclone && load.Reliable && load.Depth == 0 {
+		c.directory.AddWriter(discovery.Endpoint{GUID: w.guid, Topic: fmt.Sprint("rt/", len(c.topics)), Reliable: true, History: rtps.KeepAll})
+	}
 	w.to = netip.AddrPortFrom(base.Addr(), base.Port()+uint16(2*len(c.topics)))
 	guid := rtps.GUID{Prefix: rtps.Prefix{byte(to >> 8), byte(to), byte(len(c.topics))}, Entity: 0x104}
 	c.directory.AddReader(discovery.Endpoint{GUID: guid, Reliable: load.Reliable, Addr: base.Addr(), Unicast: []netip.AddrPort{w.to}})
@@ -123,7 +126,12 @@ func (m *modelTopic) answered(a rtps.AckNack, nacks []rtps.NackFrag) {
 		resend(from, m.Size)
 	}
 	for _, n := range nacks {
-		resend(n.Seq, 1)
+		// Of what shaperd still has, one fragment stands for all that it will discard.
+		if cached, _ := m.backlog.Cached(m.roster.Find(m.guid), n.Seq); cached.Whole {
+			resend(n.Seq, 1)
+		} else {
+			resend(n.Seq, m.Size)
+		}
 	}
 	if len(nacks) > 0 && m.directs {
 		m.count++
@@ -363,7 +371,7 @@ func TestAReaderThatAsksForOneSampleAtATimeCatchesUpAfterAFade(t *testing.T) {
 		c := newCrossing(t, link, seed, "")
 		camera := c.add(rtps.VendorFastDDS, rtps.VendorCyclone, radio.Load{Size: 40_000, Hz: 50, Reliable: true, Depth: 10}, 1000)
 		if seed > 0 {
-			camera.group = netip.MustParseAddrPort("239.255.0.1:7401")
+			camera.group = group
 		}
 		c.play(time.Second)
 		c.up.Set(c.now-c.start, radio.Config{Rate: link.Up.Rate, Delay: delay, Loss: 0.5, LossRun: 12})
@@ -405,6 +413,30 @@ func TestAReaderThatEvictsLosesFewOfItsFirstImages(t *testing.T) {
 		camera.Size = 300_000
 		if c.play(1100 * time.Millisecond); len(camera.reader.Got) < 2+4 {
 			t.Errorf("seed %d: it got %v", seed, camera.reader.Got)
+		}
+	}
+}
+
+// A Fast DDS writer's heartbeats are 3 s apart, and a Cyclone DDS reader answers each with one partial sample.
+func TestKeepAllArrivesWholeAfterAnOutageOnALossyLink(t *testing.T) {
+	const count = 60
+	for writer, from := range vendors {
+		for reader, to := range vendors {
+			for seed := range uint64(6) {
+				link := lossy(10e6, 10*time.Millisecond, 0.1)
+				link.Up.Outage = radio.Outage{At: 300 * time.Millisecond, For: 5 * time.Second}
+				c := newCrossing(t, link, seed, "")
+				topic := c.add(from, to, radio.Load{Size: []int{300, 6000, 30_000}[seed%3], Hz: 50, Reliable: true}, count)
+				if seed >= 3 {
+					topic.group = group
+				}
+				for c.now-c.start < 20*time.Second && len(topic.reader.Got) < count {
+					c.play(time.Second)
+				}
+				if len(topic.reader.Got) != count {
+					t.Errorf("%s to %s, seed %d: %d of %d", writer, reader, seed, len(topic.reader.Got), count)
+				}
+			}
 		}
 	}
 }

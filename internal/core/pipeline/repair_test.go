@@ -1,6 +1,7 @@
 package pipeline
 
 import (
+	"fmt"
 	"slices"
 	"testing"
 	"time"
@@ -45,7 +46,8 @@ func TestOnAMissTheWriterSuppliesTheBytes(t *testing.T) {
 	w := r.source("rt/a", true)
 	w.write(1, 1_000_000)
 	w.beat(1, 1)
-	r.run(2 * store.CacheTime)
+	r.run(time.Second)
+	r.store.Evict(r.now)
 	// Fragment 47 of 1388 bytes straddles the writer's first and second.
 	w.nack(base, 1, 47)
 	r.expect("without the bytes", r.run(time.Millisecond).fragments())
@@ -125,6 +127,26 @@ func TestMulticastIsRepairedByUnicast(t *testing.T) {
 	out := r.run(50 * time.Millisecond)
 	r.expect("to the reader", out.to(base).fragments(), 9)
 	r.expect("to the group", out.to(group).fragments())
+}
+
+func TestAMulticastSampleIsRepairedAsOftenAsItIsAskedFor(t *testing.T) {
+	for _, evicted := range []bool{false, true} {
+		r := newRig(t, fast)
+		w := r.source("rt/a", true).cyclone()
+		w.beat(1, 0)
+		w.to = group
+		w.write(1, 6000)
+		w.beat(1, 1)
+		w.to = base
+		for round := range 3 {
+			if r.run(300 * time.Millisecond); evicted {
+				r.store.Evict(r.now)
+			}
+			w.ack(base, 1, 1)
+			w.write(1, 6000)
+			r.expect(fmt.Sprint("round ", round, ", evicted ", evicted), r.run(10*time.Millisecond).to(base).samples(w), 1)
+		}
+	}
 }
 
 func TestACleanStopWaitsForRecutSamples(t *testing.T) {

@@ -258,7 +258,7 @@ func TestPrematureRepairsAreDroppedAndKeepAllKept(t *testing.T) {
 // Its reader would wait for a dropped sample, and lose the later ones meanwhile.
 func TestAHiddenHistoryIsTriedBeforeAnythingIsDropped(t *testing.T) {
 	const size, count = 10_000, 1500 // twice the link
-	unicast, group := netip.AddrPortFrom(base.Addr(), 7411), netip.MustParseAddrPort("239.255.0.1:7401")
+	unicast := netip.AddrPortFrom(base.Addr(), 7411)
 	for _, c := range []struct {
 		depth int64
 		to    netip.AddrPort

@@ -16,7 +16,7 @@
 // # Repair
 //
 //   - A lost fragment costs one fragment, from the store's cache. Samples stay there
-//     until they are acknowledged, for at most 3 s; then the writer supplies the bytes.
+//     until they are acknowledged, or store lets them go; then the writer supplies the bytes.
 //   - A NACK_FRAG always reaches the writer too. Its answer brings the next heartbeat
 //     and any bytes that the cache lacks, and the rest of it is discarded.
 //   - A sample that has left is repaired even if the writer's history has given it

@@ -41,6 +41,8 @@ type heartbeats struct {
 	held      []heldHeartbeat // oldest first
 	usedCount int32
 	beatAt    time.Duration
+	// resumedAt is when heartbeats last resumed after a pause that no answer could outlast.
+	resumedAt time.Duration
 
 	progressed bool          // a sample has left since the last heartbeat
 	solicit    bool          // a sample in pieces, or a repair, has: ask what is missing
@@ -221,7 +223,9 @@ func (m *Machine) sayHeartbeat(now time.Duration, st *stream, lowest int64, dest
 		to := st.Readers()[0].GUID() // as in ask
 		dest, h.Reader = to.Prefix, to.Entity
 	}
-	m.sendHeartbeat(now, st, dest, h, twice)
+	if m.sendHeartbeat(now, st, dest, h, twice); now-st.beatAt > path.LongestAnswer {
+		st.resumedAt, st.timedAt = now, 0
+	}
 	if st.phase, st.beatAt, st.progressed = running, now, false; !h.Final {
 		st.tally.called(now, h.Last)
 	}
@@ -229,6 +233,12 @@ func (m *Machine) sayHeartbeat(now time.Duration, st *stream, lowest int64, dest
 		st.timedSeq, st.timedAt = h.Last, now
 	}
 	return h.Last
+}
+
+// awaited returns how long an answer about a flight has taken. The wait for a writer's
+// slow heartbeat is no part of that, or every timer would grow as slow.
+func (st *stream) awaited(now time.Duration, f *flight) time.Duration {
+	return now - max(f.sentAt, st.resumedAt)
 }
 
 // sendHeartbeat sends a heartbeat as it is, in two packets if twice is set.

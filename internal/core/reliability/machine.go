@@ -112,6 +112,8 @@ type stream struct {
 	flights   list.Deque[flight] // by sequence number
 	overdueAt time.Duration      // when to look at them again; 0 if not
 	nacked    bool               // the last answer named something missing
+	// repeatedAt is when its flights were last given further repeats.
+	repeatedAt time.Duration
 
 	heartbeats
 	gaps

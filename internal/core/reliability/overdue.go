@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/shaperd/shaperd/fragment"
+	"github.com/shaperd/shaperd/internal/core/path"
 	"github.com/shaperd/shaperd/internal/core/policy"
 	"github.com/shaperd/shaperd/internal/core/roster"
 )
@@ -79,6 +80,21 @@ func (m *Machine) repeatOverdue(now time.Duration, st *stream) {
 			m.repeat(now, st, f)
 		}
 	}
+}
+
+// repeatAnew is told that a reader has named one partial sample, and may have more. If
+// it has not been asked for seconds, the repeats so far may have gone into an outage.
+func (m *Machine) repeatAnew(now time.Duration, st *stream) {
+	const again = 2
+	if st.flights.Len() < 2 || now-st.flights.Back().sentAt < path.LongestAnswer || now-st.repeatedAt < path.LongestAnswer {
+		return
+	}
+	for i := range st.flights.Len() {
+		f := st.flights.At(i)
+		f.unasked = min(f.unasked, mostUnasked-again)
+	}
+	st.nacked, st.repeatedAt = true, now
+	m.watch(st, now)
 }
 
 func (m *Machine) repeat(now time.Duration, st *stream, f *flight) {

@@ -57,7 +57,7 @@ func (m *Machine) acknowledged(now time.Duration, st *stream, r *reader, nack bo
 	}
 	// After one round of repair, it is clear which heartbeat this answers.
 	if f := st.flights.At(0); f.round == 1 && f.unasked == 0 {
-		st.Path().Answered(now - f.sentAt)
+		st.Path().Answered(st.awaited(now, f))
 	}
 	if m.land(st, acked); st.settles() {
 		m.agenda.Touch(st.Stream)
@@ -114,6 +114,9 @@ func (m *Machine) carries(st *stream, seq int64) bool {
 	return progress != Absent || st.flight(seq) != nil
 }
 
+// hasSent reports whether a sample has had its turn on the stream, if only as the repair of a group's.
+func (st *stream) hasSent(seq int64) bool { return seq <= st.highest || st.flight(seq) != nil }
+
 // round returns a sample's flight, and whether a NACK for it begins a new round
 // of repair. One that comes soon after a repair was written before that arrived.
 func (m *Machine) round(now time.Duration, q *request, rd *roster.Reader, seq int64) (f *flight, begins bool) {
@@ -140,7 +143,7 @@ func (q *request) overflowed(now time.Duration, seq int64) {
 // set, it is the first report of a loss.
 func (m *Machine) repairAll(now time.Duration, writer *roster.Writer, rd *roster.Reader, seq int64, news bool, run int64) {
 	q, ok := m.request(now, writer, rd, seq, false)
-	if q.origin == nil || seq > q.origin.highest || q.progress != Absent || m.inFlight(now, q.origin, seq) || m.readers.Of(rd.Handle).skipped.Has(seq) {
+	if q.origin == nil || !q.origin.hasSent(seq) || q.progress != Absent || m.inFlight(now, q.origin, seq) || m.readers.Of(rd.Handle).skipped.Has(seq) {
 		return
 	}
 	if q.origin.tallyRequest(now, seq); news && run < path.LongRun {
@@ -189,12 +192,15 @@ func (m *Machine) NackFrag(now time.Duration, writer *roster.Writer, rd *roster.
 			return
 		}
 		// It may answer an earlier heartbeat than the last, so it only raises the estimate.
-		if f.round == 0 && q.progress == Absent && !st.nacked && now-f.sentAt > st.Path().AnswerTime() {
-			st.Path().Answered(now - f.sentAt)
+		if took := q.origin.awaited(now, f); f.round == 0 && q.progress == Absent && !st.nacked && took > st.Path().AnswerTime() {
+			st.Path().Answered(took)
 		}
 	}
 	st.nacked, st.timedAt = true, 0
 	st.tallyRequest(now, n.Seq)
+	if !rd.Dialect().AsksForEveryPartial {
+		m.repeatAnew(now, q.origin)
+	}
 	f, _ := m.round(now, &q, rd, n.Seq)
 	round := f.round
 	if early { // this round is to be the last
@@ -306,7 +312,7 @@ func (m *Machine) Resent(now time.Duration, s *roster.Stream, to rtps.GUID, d *r
 	progress, _ := m.backlog.Find(s, d.Seq)
 	r := Repair{Seq: d.Seq, Pieces: c.Cut.All(), Copies: 1}
 	switch {
-	case answer:
+	case answer && (progress != Absent || now-f.sentAt < path.LongestAnswer): // or else its NACK has drawn no repair of ours
 		return 0
 	case Widen(&f.to, to):
 	case progress != Absent || now-f.sentAt < m.answerWindow:

@@ -9,8 +9,8 @@ import (
 )
 
 const (
-	// CacheTime is how long an unacknowledged sample is cached: a period of the
-	// slowest heartbeat. After that its writer has to supply the bytes again.
+	// CacheTime is how long an unacknowledged sample is cached: a period of the slowest
+	// heartbeat. One that was recut stays while its writer has it and memory allows.
 	CacheTime = 3 * time.Second
 	// StragglerTime is how long the cut of a sample that nobody needs is kept, in
 	// case of a NACK that a deep queue has delayed.
@@ -87,7 +87,12 @@ func (st *Store) Evict(now time.Duration) int {
 // Tidy lets go of what has been kept too long, or is too much.
 func (st *Store) Tidy(now time.Duration) {
 	for st.cached.n > 0 && now-st.cached.first.filed > CacheTime {
-		st.Evict(now)
+		// A reader may ask for recut samples one at a time, so the writer's resends are no substitute.
+		if sm := st.cached.first; sm.needed() {
+			st.file(now, sm)
+		} else {
+			st.Evict(now)
+		}
 	}
 	for l := &st.finished; l.n > 0 && (l.n > min(maxStragglers, st.maxRecords()) || now-l.first.filed > StragglerTime); {
 		if sm := l.first; sm.needed() {
