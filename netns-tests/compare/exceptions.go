@@ -15,12 +15,18 @@ import (
 const (
 	inBursts  = "a burst is stamped at once"
 	keptWhole = "the writer's history is kept"
+	// The same for a history of one sample of each instance, whose key does not show.
+	oneOfEach = "a sample of each hidden instance is kept"
+	// A Fast DDS writer shows that it is KEEP_LAST only when it first gives up a sample.
+	unfilled = "the writer's history has yet to fill"
 	// Under DDS Security no GAP can be made, so a reliable reader waits for a dropped
 	// sample until the writer has given it up or sent it again.
 	noGap = "secured, and a reader waits for the writer's history"
 	// A best-effort Cyclone DDS reader of a reliable writer then swallows the first sample after each hole.
 	inStreaks  = "secured, and samples go in streaks"
 	expiresOff = "a burst outlasts its lifespan"
+	// Every reply goes to every client, and plain DDS spaces them out by blocking the server.
+	overflows = "a local client takes bursts of replies on a timer"
 )
 
 // burstTime is how long the link needs for one write.
@@ -42,14 +48,32 @@ func (c testCase) ageException(r reader) string {
 		return inStreaks
 	case c.topic.Burst > 1:
 		return inBursts
+	case reliable && c.stack == lab.FastDDS && c.topic.Keys > 1:
+		return oneOfEach
+	case reliable && c.stack == lab.FastDDS && float64(c.topic.Depth)/c.topic.Hz > c.onset().Seconds():
+		return unfilled
 	}
 	return ""
 }
 
+// ageAllowance returns how much of a sample's age an exception covers, or 0 for all of it.
+func (c testCase) ageAllowance(exception string) time.Duration {
+	switch exception {
+	case inBursts:
+		return c.burstTime()
+	case oneOfEach, unfilled:
+		return time.Duration(float64(max(c.topic.Keys, 1)*max(c.topic.Depth, 1)) / c.topic.Hz * float64(time.Second))
+	}
+	return 0
+}
+
 // countException returns why fewer samples may arrive.
-func (c testCase) countException() string {
-	if c.topic.Burst > 1 && c.topic.Lifespan > 0 && c.topic.Lifespan < c.burstTime() {
+func (c testCase) countException(r reader) string {
+	switch {
+	case c.topic.Burst > 1 && c.topic.Lifespan > 0 && c.topic.Lifespan < c.burstTime():
 		return expiresOff
+	case c.service && r.local && r.samples() && c.topic.Burst*len(c.readers) > r.topic.Depth && c.topic.Burst > 1:
+		return overflows
 	}
 	return ""
 }

@@ -132,10 +132,14 @@ func (c testCase) fitRule(r reader, s sides) rule {
 	}
 	// Chance picks which samples a lossy link or a reader's timer lets through.
 	if c.link.loss > 0 || r.samples() {
-		return s.measure(rule{name: "samples delivered", factor: 1, atLeast: true}, func(v seen) int { return len(arrived(v)) })
+		delivered := s.measure(rule{name: "samples delivered", factor: 1, atLeast: true}, func(v seen) int { return len(arrived(v)) })
+		if c.countException(r) == overflows {
+			delivered.exception = overflows
+		}
+		return delivered
 	}
 	rule := s.missing("samples missing", arrived)
-	rule.exception = c.countException()
+	rule.exception = c.countException(r)
 	return rule
 }
 
@@ -161,7 +165,7 @@ func (c testCase) overloadRules(r reader, s sides, ages bool) []rule {
 	if to-from < time.Second {
 		return nil
 	}
-	rules := []rule{s.measure(rule{name: "samples delivered under overload", factor: leastShare, atLeast: true, exception: c.countException()},
+	rules := []rule{s.measure(rule{name: "samples delivered under overload", factor: leastShare, atLeast: true, exception: c.countException(r)},
 		func(v seen) int {
 			if r.local {
 				return len(v.got.Between(from, to).Where(func(s lab.Sample) bool { return !c.mayOverwrite(r, s.Seq) }))
@@ -188,11 +192,10 @@ func (c testCase) overloadRules(r reader, s sides, ages bool) []rule {
 	if ages && to-from >= time.Second && !slices.ContainsFunc(s.plain, func(v seen) bool { return len(v.got.Between(from, to)) == 0 }) {
 		age := func(v seen) int { return int(max(ageResolution, v.got.Between(from, to).Age(50)).Milliseconds()) }
 		rules = append(rules, s.measure(rule{name: "median age in ms", factor: mostAge, exception: c.ageException(r)}, age))
-		if c.ageException(r) == inBursts {
-			// That exception covers the time that the link needs for a burst, and no more.
-			beyond := s.measure(rule{name: "median age in ms, beyond a burst's own time", factor: mostAge}, age)
+		if allowance := c.ageAllowance(c.ageException(r)); allowance > 0 {
+			beyond := s.measure(rule{name: "median age in ms, beyond what the exception allows", factor: mostAge}, age)
 			for i := range beyond.shaped {
-				beyond.shaped[i] -= float64(c.burstTime().Milliseconds())
+				beyond.shaped[i] -= float64(allowance.Milliseconds())
 			}
 			rules = append(rules, beyond)
 		}
