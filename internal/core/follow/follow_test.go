@@ -36,9 +36,13 @@ func newModem(o Options) *modem {
 
 func (m *modem) delay() time.Duration { return max(m.empty-m.now, 0) }
 
+func (m *modem) enqueue(bytes int) {
+	m.empty = m.now + m.delay() + time.Duration(8*float64(bytes)/m.rate*float64(time.Second))
+}
+
 func (m *modem) send(p probe) {
 	m.probes[p.to]++
-	m.empty = m.now + m.delay() + time.Duration(8*float64(p.size)/m.rate*float64(time.Second))
+	m.enqueue(p.size)
 	m.answers = append(m.answers, answer{p, m.delay() + time.Millisecond, m.empty})
 }
 
@@ -65,7 +69,7 @@ func (m *modem) run(span time.Duration, offers map[*Path]int64) (used float64, w
 			}
 			for m.credit[p] += float64(rate) / 8 * step.Seconds(); m.credit[p] >= 1000; m.credit[p] -= 1000 {
 				p.Sent(m.now, 1000)
-				m.empty = m.now + m.delay() + time.Duration(8000/m.rate*float64(time.Second))
+				m.enqueue(1000)
 				used += 8000 / m.rate / span.Seconds()
 			}
 		}
@@ -244,7 +248,7 @@ func (m *modem) burst(p *Path, bytes int) (took time.Duration, queued float64) {
 		for due = max(due, m.now); bytes > 0 && due < m.now+100*time.Microsecond; bytes -= 1000 {
 			due += time.Duration(8000 * int64(time.Second) / cmp.Or(p.Rate(), 1000*mbit))
 			p.Sent(m.now, 1000)
-			m.empty = m.now + m.delay() + time.Duration(8000/m.rate*float64(time.Second))
+			m.enqueue(1000)
 		}
 		p.Waiting(m.now)
 		queued = max(queued, m.delay().Seconds()*m.rate/8)
